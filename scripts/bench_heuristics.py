@@ -96,7 +96,9 @@ RULES = [
         PATTERNS,
         returning("precondition.structure.Factors._sparse_candidates", []),
     ),
-    Rule("an earlier search in a slow run", PATTERNS, tuned(slow_run_wait=tuning.DEFAULT.backoff)),
+    Rule(
+        "an earlier search in a slow run", PATTERNS, tuned(slow_run_wait=tuning.DEFAULT.search_wait)
+    ),
     Rule("reuse of an old factor", FACTORS, tuned(stale_step_cost=math.inf)),
     Rule(
         "a late turn to a dense factor",
@@ -135,7 +137,7 @@ RULES = [
         ("small-whole", "saddles"),
         patch("negcurv.second_order.krylov.reorthogonalized", lambda inverse, _: inverse),
     ),
-    Rule("a miss in 1,000, not in 10", CHECK, tuned(miss_probability=0.1)),
+    Rule("a miss in 1,000, not in 10", CHECK, patch("negcurv.krylov.check.MISS_PROBABILITY", 0.1)),
 ]
 
 

@@ -75,7 +75,7 @@ class Call:
             x_scale,
             self.options.preconditioner,
             options.hess_sparsity,
-            None if options.paper else options.max_vectors,
+            None if options.tuning.published_directions else options.max_vectors,
         )
         if x_scale is not None:
             self._scale(Scaling(layout.per_variable(x_scale, "x_scale")))
@@ -142,7 +142,7 @@ class Call:
 
 
 def _refuse_bounds(options: Options) -> None:
-    if options.paper:
+    if not options.tuning.takes_bounds:
         raise ValueError('preset="paper" cannot take bounds: the published methods have none')
     if not METHODS[options.method].takes_bounds:
         able = ", ".join(repr(name) for name, method in METHODS.items() if method.takes_bounds)

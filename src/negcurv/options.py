@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random.bit_generator import ISeedSequence
 
+from negcurv import tuning
 from negcurv.methods import FINDERS, METHODS
+from negcurv.tuning import Tuning
 
 DIRECTIONS = tuple(FINDERS)
 PRECONDITIONERS = ("auto", "lbfgs", "banded", "sparse")
@@ -59,7 +61,8 @@ class Options(NamedTuple):
     """See `negcurv.minimize`."""
 
     method: str
-    paper: bool
+    #: The preset, as the settings and constants that it stands for.
+    tuning: Tuning
     directions: str
     memory: int
     gtol: float
@@ -143,7 +146,7 @@ def resolve(
 
     return Options(
         method,
-        paper,
+        tuning.PAPER if paper else tuning.DEFAULT,
         directions,
         _count("memory", memory, row.memory),
         _amount("gtol", gtol, _amount("tol", tol, 1e-5)),

@@ -12,6 +12,20 @@ from dataclasses import dataclass, replace
 class Tuning:
     """The values of the default. `PAPER` has those of the published methods."""
 
+    # --- What the published methods do otherwise, or not at all ---
+    #: Whether the step rules search as in their papers, and the directions are those of the papers.
+    published_searches: bool = False
+    published_directions: bool = False
+    takes_bounds: bool = True
+    #: Whether the sizes of the variables are guessed, and the steps of differences fitted.
+    adapts_sizes: bool = True
+    #: Whether the derivatives are compared with differences before a success.
+    audits: bool = True
+    #: Whether a run that has seen a lower point goes on from there.
+    returns_to_lowest: bool = True
+    #: Whether the check scales H, and looks below its tolerance.
+    deep_check: bool = True
+
     # --- Success without gtol ---
     #: A gain in f is negligible beside the fall so far at the square of six digits in x.
     negligible_gain: float = 1e-12
@@ -27,6 +41,12 @@ class Tuning:
     noise_margin: float = 10.0
     #: Noise above this part of the fall in f leaves too little of the answer to call it one.
     largest_noise: float = 1e-3
+    #: Noise that moves no variable by more than this part of its size does no harm.
+    harmless_noise_step: float = 1e-3
+    #: A tail that ends at the edge of the domain may leave this part of the fall in f.
+    tail_gain: float = 1e-3
+    #: The last digits of x may double the run's cost, and cost this much more.
+    last_digits_cost: int = 10
     #: In a narrow valley the gradient along the floor is this small a part of the whole.
     newton_forcing: float = 1e-4
     #: Newton's test may take this many CG iterations, and this part of the run's cost besides. A
@@ -37,19 +57,25 @@ class Tuning:
     # --- Stalls ---
     #: Trials without progress that make a stall.
     patience: int = 10
+    #: A step that the edge of the domain cuts to this part of its length is blocked.
+    blocked_step: float = 1e-3
+    #: Very short steps, and those between two stalls, creep if they gain less of the fall in f.
+    creeping_gain: float = 1e-3
+    #: A stall with a gradient that has grown this much suggests that f is unbounded.
+    runaway_gradient: float = 1e3
     #: Stalls in a row that end the run. Each has had its noise measured and a Newton step tried.
     #: One at a kink or a wall counts double, since no luck with the noise can end it.
     max_stalls: int = 8
     #: Over a step this short beside every variable, a smooth f is quadratic.
     short_step: float = 1e-6
+    #: Along one variable, f may differ from a parabola by this part of its scale.
+    parabola_error: float = 1e-6
     #: Wrong derivatives can keep f creeping down, so they are audited as calls double from this.
     first_audit: float = 256
     #: A fall that has not slowed is extrapolated when the steps reach this number, and its doubles.
     first_extrapolation: int = 8
 
     # --- The curvature check ---
-    #: The chance that the check passes an eigenvalue below its tolerance.
-    miss_probability: float = 1e-3
     #: Curvature this small beside a typical eigenvalue is not worth a step.
     negligible_curvature: float = 1e-3
     #: With products less accurate than this, the tolerance would let a maximum pass.
@@ -59,20 +85,28 @@ class Tuning:
     #: Scaling, Newton's test and the check take about this many products from CG, and more after
     #: a long run. All of a smaller H costs less.
     dense_products: int = 16
-    #: Up to this n, dense algebra and full reorthogonalization take little time beside a product.
+    #: After a stall all of H may cost this many times the run, since CG may fail where steps did.
+    stalled_dense_share: float = 4
+    #: A multiplier is known only to within this multiple of the gradient that is left.
+    multiplier_margin: float = 10.0
+    #: Up to this n, dense algebra takes little time beside a product.
     small_n: int = 300
     #: A row of H this small beside the typical one belongs to a variable in other units.
     small_row: float = 0.03
 
     # --- Quasi-Newton steps and products ---
-    #: Quasi-Newton steps are slow if so many in a row do not cut ‖g‖ to a third. One that meets
-    #: the edge of the domain counts `patience` more. A CG run is long beyond as many iterations.
+    #: Quasi-Newton steps are slow if so many in a row do not cut ‖g‖ to a third.
     slow_steps: float = 100
+    #: One that meets the edge of the domain counts this many more.
+    edge_steps: int = 10
+    #: Beyond this many iterations a CG run is long, and the pairs save it little.
+    long_run: float = 100
     #: The steps along a curved valley, with a slope below gtol, after which one goes to its floor.
     valley_steps: float = 10
-    #: What has failed is tried again when the run's cost has grown this much. A search also waits
-    #: until the run has cost this many times as much as it will. Both bound the waste.
+    #: What has failed is tried again when the run's cost has grown this much.
     backoff: float = 4
+    #: A search for a pattern waits until the run has cost this many times as much as it will.
+    search_wait: float = 4
     #: The wait for a search in a run that has at least twice the search's cost still to go.
     slow_run_wait: float = 1.5
     #: The run's cost at the first probe for a band, and at the first for any other pattern.
@@ -116,6 +150,13 @@ DEFAULT = Tuning()
 #: published counts leave no room for audits, and the papers' searches end only with the step.
 PAPER = replace(
     DEFAULT,
+    published_searches=True,
+    published_directions=True,
+    takes_bounds=False,
+    adapts_sizes=False,
+    audits=False,
+    returns_to_lowest=False,
+    deep_check=False,
     ritz_tolerance=1e-4,
     ritz_fraction=0.1,
     patience=100,
@@ -125,8 +166,3 @@ PAPER = replace(
     small_n=0,
     max_trials_in_noise=math.inf,
 )
-
-
-def for_preset(paper: bool) -> Tuning:
-    """Return the constants of a run."""
-    return PAPER if paper else DEFAULT

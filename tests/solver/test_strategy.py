@@ -8,7 +8,7 @@ import pytest
 
 from negcurv.precondition.structure import Form
 from negcurv.solver import strategy
-from negcurv.solver.strategy import FACTORED, SUGGESTED, Plan, Structure, Work, cg_limit, choose
+from negcurv.solver.strategy import FACTORED, SUGGESTED, Knowledge, Plan, Work, cg_limit, choose
 from negcurv.tuning import Tuning
 
 # The tables rest on these values, whatever the default's are.
@@ -120,7 +120,7 @@ def test_failed_probes_wait_ever_longer():
 def test_each_plan_has_what_it_needs_and_no_factor_is_made_twice_at_a_point():
     both = False, True
     grid = {
-        "structure": Structure,
+        "structure": Knowledge,
         "form": Form,
         "cost": (0, 500),
         "run_length": (0, 50),
@@ -132,7 +132,7 @@ def test_each_plan_has_what_it_needs_and_no_factor_is_made_twice_at_a_point():
         work = Work(price=6, **dict(zip(grid, values, strict=True)))
         before = replace(work)
         allowed = {
-            Structure.UNKNOWN: {Plan.PROBE} if work.next_probe == 0 else set(),
+            Knowledge.UNKNOWN: {Plan.PROBE} if work.next_probe == 0 else set(),
             SUGGESTED: {Plan.FACTOR},
             FACTORED: {Plan.DIRECT_STEP} if work.fresh else {Plan.FACTOR},
         }[work.structure] | {Plan.CG}

@@ -18,7 +18,7 @@ from negcurv.options import Options
 WARN_AFTER = 10.0
 # The keywords behind those fields of Options that have another name.
 _KEYWORDS = {
-    "paper": "preset",
+    "tuning": "preset",
     "unit_free": "gtol",
     "quick_check": "check_curvature",
     "difference_step": "eps",

@@ -39,7 +39,8 @@ class DenseFinder:
         """Return the sizes of `values`, kept away from zero as Zhou and Sun do."""
         floor = _rounding(values)
         # Their second floor, eps itself, would cut short every step of a function of tiny scale.
-        return np.maximum(np.abs(values), max(floor, EPS) if self._options.paper else floor or 1.0)
+        published = self._options.tuning.published_directions
+        return np.maximum(np.abs(values), max(floor, EPS) if published else floor or 1.0)
 
     def find(self, point: Point) -> DescentPair:
         """Return the pair at a point whose gradient is not zero."""
@@ -52,7 +53,7 @@ class DenseFinder:
         """Return the pair for this H and g."""
         values, s, t = self.factor(matrix, g)
         least = float(values.min())
-        if self._options.paper:
+        if self._options.tuning.published_directions:
             indefinite, newton = least < 0, self._well_determined(values) and least > 0
         else:
             # With many variables a determinant says little. Nor does the sign of rounding error.

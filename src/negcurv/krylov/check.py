@@ -16,8 +16,9 @@ from negcurv.krylov.cg import IN_CACHE, ConjugateGradient
 from negcurv.krylov.inverse import Inverse
 from negcurv.krylov.ritz import CurvatureDirection
 from negcurv.krylov.rules import CGExit, CGResult, CGRules
-from negcurv.tuning import for_preset
 
+#: The chance that the check passes an eigenvalue below its tolerance.
+MISS_PROBABILITY = 1e-3
 # A rough Ritz vector is enough to leave a saddle.
 _RITZ_TOLERANCE = 0.1
 
@@ -59,7 +60,7 @@ Verdict: TypeAlias = Verified | NegativeCurvature | Inconclusive
 
 def check_rules(shift: float, max_iterations: int) -> CGRules:
     """Return rules under which convergence shows that no eigenvalue is below -`shift`."""
-    tolerance = for_preset(False).miss_probability * math.sqrt(math.pi / 2)
+    tolerance = MISS_PROBABILITY * math.sqrt(math.pi / 2)
     return CGRules(tolerance, max_iterations, math.inf, _RITZ_TOLERANCE, False, shift, False)
 
 

@@ -28,7 +28,7 @@ def for_another_problem(descent: State, earlier: State) -> State:
     cost, had_factor = work["cost"], earlier and earlier["factors"]["values"]
     # Many solves can share the cost of a search, but each may need new values. If those are dear
     # beside a solve that began without them, as for a dense H, the next must justify them alone.
-    is_dear = candidate and cost - work["inherited"] < DEFAULT.backoff * candidate["cost"]
+    is_dear = candidate and cost - work["inherited"] < DEFAULT.search_wait * candidate["cost"]
     if is_dear and not (had_factor or work["forced"]):
         cost, factors = 0, factors | {"values": None}
     account = {key: work[key] for key in _LASTING_WORK} | {"cost": cost, "inherited": cost}

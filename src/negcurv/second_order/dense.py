@@ -16,7 +16,6 @@ from negcurv.krylov.ritz import CurvatureDirection
 from negcurv.options import Options
 from negcurv.precondition.dense import rounding_rows, row_sizes
 from negcurv.second_order.model import either, tightened, tolerance
-from negcurv.tuning import for_preset
 
 # Eigenvalues this small beside H count as zero, since the rounding of g would govern their steps.
 _NULL_SPACE = 1e-11
@@ -36,7 +35,7 @@ class DenseModel:
         self, hessian: Hessian, point: Point, strongly_active: Mask | None, options: Options
     ):
         self._point, self._options, self._n = point, options, point.x.size
-        self._tuning = for_preset(options.paper)
+        self._tuning = options.tuning
         self._free = (
             np.arange(self._n) if strongly_active is None else np.flatnonzero(~strongly_active)
         )
@@ -44,7 +43,7 @@ class DenseModel:
         measured = hessian.columns(self._free)
         self.zero_rows: Mask | None = None
         self.rounding_rows: Mask | None = None
-        if measured.size and not options.paper:
+        if measured.size and self._tuning.deep_check:
             rounding = self._find_rounding_rows(hessian, measured)
             if rounding.any():
                 measured[rounding] = measured[:, rounding] = 0.0
@@ -89,13 +88,13 @@ class DenseModel:
     @np.errstate(all="ignore")
     def check(self, active: Mask | None, strict: bool) -> Verdict:
         """Compare the least eigenvalue with the tolerance."""
-        options, tuning, strict = self._options, self._tuning, strict and not self._options.paper
+        options, tuning, strict = self._options, self._tuning, strict and self._tuning.deep_check
         kept, (values, vectors) = self._face(active)
         if not values.size or values[0] > self._skew + self._type_error:
             return Verified(0.0, strict)
         free, matrix = self._free[kept], self.matrix[kept][:, kept]
         typical = _norm(matrix) / math.sqrt(values.size)
-        absolute = 0.0 if options.paper else math.sqrt(options.gtol)
+        absolute = math.sqrt(options.gtol) if tuning.deep_check else 0.0
         scale, skew = np.ones(values.size), self._plain_skew
         if strict:
             wanted = tightened(options.gtol, self._point.gnorm) if options.unit_free else absolute
@@ -104,7 +103,7 @@ class DenseModel:
             typical = math.hypot(*values) / math.sqrt(values.size)
         if not typical:
             return Verified(0.0, strict)
-        error = self._type_error if options.paper else max(self._type_error, skew / typical)
+        error = max(self._type_error, skew / typical if tuning.deep_check else 0.0)
         shifts = tolerance(absolute, scale, typical, error, tuning)
         values, vectors = _eigh(matrix + np.diag(shifts))
         if values[0] < 0:

@@ -39,7 +39,6 @@ from negcurv.second_order.model import (
     tightened,
     tolerance,
 )
-from negcurv.tuning import for_preset
 
 # The check may need several times n iterations, as CG loses orthogonality, but must end.
 _MAX_CHECK_ITERATIONS = 20_000
@@ -68,10 +67,10 @@ class KrylovModel:
         stalled: bool,
     ):
         self._hessian, self._point, self._space = hessian, point, hessian.space
-        self._options, self._tuning = options, for_preset(options.paper)
+        self._options, self._tuning = options, options.tuning
         self._preconditioners, self._random, self._stalled = preconditioners, random, stalled
         self._strongly_active = strongly_active
-        self._rows = rows = self._equilibrate(rescale=not options.paper)
+        self._rows = rows = self._equilibrate(rescale=self._tuning.deep_check)
         self.zero_rows, self.rounding_rows = rows.zero_rows, rows.rounding_rows
         self.error = self._error(rows)
 

@@ -17,7 +17,6 @@ from negcurv.second_order.faces import check_in_box
 from negcurv.second_order.krylov import KrylovModel
 from negcurv.second_order.model import Model, either
 from negcurv.solver.descent import Descent
-from negcurv.tuning import for_preset
 
 
 class Curvature:
@@ -31,7 +30,7 @@ class Curvature:
 
     def __init__(self, objective: Objective, hessian: Hessian, descent: Descent, options: Options):
         self._objective, self._hessian, self._descent = objective, hessian, descent
-        self._options, self._tuning = options, for_preset(options.paper)
+        self._options, self._tuning = options, options.tuning
         self.model: Model | None = None
         self._strongly_active: Mask | None = None
 
@@ -40,7 +39,7 @@ class Curvature:
         options, hessian = self._options, self._hessian
         self.forget()
         # A multiplier is known only to within a small multiple of the gradient that is left.
-        least = max(least_multiplier, self._tuning.noise_margin * point.gnorm)
+        least = max(least_multiplier, self._tuning.multiplier_margin * point.gnorm)
         self._strongly_active = active = active_set(self._objective, point, least)
         space = self._objective.space
         free = space.size - (0 if active is None else int(space.total(int(active.sum()))))
@@ -54,7 +53,7 @@ class Curvature:
     def doubts(self, point: Point) -> Mask | None:
         """Return the variables whose differences of gradients look wrong, if any do."""
         model, space = self.model, self._objective.space
-        if model is None or not self._hessian.differenced or self._options.paper:
+        if model is None or not self._hessian.differenced or not self._tuning.adapts_sizes:
             return None
         if model.error > max(self._hessian.noise, self._tuning.largest_product_error / 10):
             return np.ones(space.n, bool)
@@ -77,7 +76,7 @@ class Curvature:
     def pair_along(self, d: CurvatureDirection, point: Point) -> DescentPair:
         """Return the pair that leaves a stationary point where the check has found `d`."""
         finder = self._descent.dense
-        if finder and self._options.paper and isinstance(self.model, DenseModel):
+        if finder and self._tuning.published_directions and isinstance(self.model, DenseModel):
             return finder.pair(self.model.matrix, point.g)
         s = (
             np.zeros(point.x.size)
@@ -108,7 +107,7 @@ class Curvature:
                 else tuning.dense_products
             )
         # The check takes about as many products as the run took steps. A stall justifies more.
-        share = tuning.backoff if stalled else 0.5
+        share = tuning.stalled_dense_share if stalled else 0.5
         return min(tuning.dense_products * (1 + stalled) + share * cost, tuning.small_n)
 
     @functools.cached_property

@@ -31,7 +31,6 @@ from negcurv.result import Halt, Status
 from negcurv.second_order.model import Preconditioner, Source, on_free_variables
 from negcurv.solver import strategy
 from negcurv.solver.strategy import FACTORED, QUASI_NEWTON_STEP, SUGGESTED, UNKNOWN, Plan, Work
-from negcurv.tuning import for_preset
 
 # A fresh and complete factor that leaves CG more iterations than this is in doubt.
 _EXACT_RUN = 5
@@ -45,7 +44,7 @@ class Descent(Resumable):
     def __init__(self, objective: Objective, hessian: Hessian, options: Options):
         self._objective, self._hessian, self._options = objective, hessian, options
         self._space = space = objective.space
-        self._tuning = tuning = for_preset(options.paper)
+        self._tuning = tuning = options.tuning
         self._memory = plan_memory(space, options)
         choice, sparsity = options.preconditioner, read_sparsity(options, space)
         name = choice if isinstance(choice, str) else None
@@ -60,7 +59,9 @@ class Descent(Resumable):
         )
         self._keeps_pairs = name in ("auto", "lbfgs")
         self._steps_from_pairs = (
-            self._keeps_pairs and METHODS[options.method].quasi_newton and not options.paper
+            self._keeps_pairs
+            and METHODS[options.method].quasi_newton
+            and not tuning.published_directions
         )
         self.lbfgs: Lbfgs | None = None
         full_memory = self._steps_from_pairs and self._memory.lbfgs >= space.size
@@ -75,7 +76,7 @@ class Descent(Resumable):
         if name == "auto" and space.size <= tuning.dense_products and sparsity is None:
             for candidate in self.factors.dense_candidates():
                 self._suggest(candidate)
-        truncation = PublishedTruncation if options.paper else Truncation
+        truncation = PublishedTruncation if tuning.published_directions else Truncation
         self._truncation = truncation(space, options.gtol, tuning)
         self._stores_basis = space.max_local_size <= IN_CACHE
         self._first_gnorm = self._slow_gnorm = math.inf
@@ -132,7 +133,7 @@ class Descent(Resumable):
         if pair.kind is QUASI_NEWTON or pair.kind is STEEPEST_DESCENT:
             self._count_step(new.gnorm)
             # Pairs cannot foresee a barrier such as -log x, and H can.
-            work.slow_steps += at_edge * self._tuning.patience
+            work.slow_steps += at_edge * self._tuning.edge_steps
         elif work.structure is FACTORED:
             self._judge_factor(step)
         elif work.slow_steps >= strategy.slow_limit(work, self._tuning) and not (
@@ -242,7 +243,7 @@ class Descent(Resumable):
         if self.lbfgs is None or self._first_gnorm == math.inf:
             return IDENTITY
         # Out of cache the pairs take ten times as long as a stencil, and save a long run little.
-        long_runs = self.work.longest_run > self._tuning.slow_steps
+        long_runs = self.work.longest_run > self._tuning.long_run
         skips_pairs = long_runs and self._space.max_local_size > IN_CACHE
         diagonal = self.lbfgs.diagonal_inverse(active) if skips_pairs else None
         return diagonal or self.lbfgs.inverse(active, for_check)
@@ -315,7 +316,7 @@ class Descent(Resumable):
             horizon = (
                 math.inf
                 if work.forced
-                else self._tuning.backoff * max(work.cost, self._tuning.first_pattern_probe)
+                else self._tuning.search_wait * max(work.cost, self._tuning.first_pattern_probe)
             )
             if succeeded := found is not None and found.first_cost < horizon:
                 self._suggest(found)

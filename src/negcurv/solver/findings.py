@@ -16,7 +16,7 @@ from negcurv.tuning import Tuning
 
 def obstacle_of(line: LineFunction, step: Step, tuning: Tuning) -> Obstacle | None:
     """Return what cut a step back to next to nothing, if f is not smooth there."""
-    if line.edge and step.alpha <= tuning.largest_noise:
+    if line.edge and step.alpha <= tuning.blocked_step:
         return line.edge
     old, new = line.point, step.point
     short = line.objective.relative_length(new.x - old.x, old.x) <= tuning.negligible_step

@@ -37,7 +37,6 @@ from negcurv.solver.start import differentiate_start, search_limits
 from negcurv.solver.stopping import STEP, Action, Evidence, decide
 from negcurv.steps.adaptive import Adaptive
 from negcurv.steps.line_function import LineFunction, NoStep, Obstacle, evaluate, move
-from negcurv.tuning import for_preset
 
 
 class Run:
@@ -54,7 +53,7 @@ class Run:
         self.objective, self.options, self._observers = objective, options, observers
         self.space, self.budget, self.nit = objective.space, objective.budget, 0
         self.record = Record(objective, options.norm, units)
-        self._tuning = for_preset(options.paper)
+        self._tuning = options.tuning
         self._policy = stopping.policy(options, objective.differenced)
         self._use_products(hessian)
         self._noise, self._first_gnorm = NO_NOISE, math.inf
@@ -184,8 +183,12 @@ class Run:
             self._note_stall()
 
     def _accept(self, line: LineFunction, pair: DescentPair, step: Step) -> None:
-        old, options, obstacle = self.point, self.options, None
-        if line.trials > 1 and step.alpha < 1 and not (step.uses_d or options.paper):
+        old, obstacle = self.point, None
+        if (
+            line.trials > 1
+            and step.alpha < 1
+            and not (step.uses_d or self._tuning.published_searches)
+        ):
             obstacle = findings.obstacle_of(line, step, self._tuning)
         stalled = self._progress.update(
             old,
@@ -200,7 +203,7 @@ class Run:
         self.descent.update(old, pair, step, line.noise, line.edge is not None)
         self._curvature.forget()
         self.nit += 1
-        if self.nit == 1 and not options.paper:
+        if self.nit == 1 and not self._tuning.published_searches:
             self._recent_values.clear()  # f(x0) is arbitrary, and would let a rule climb far.
         self._move_to(step.point)
         by_pairs = pair.kind is QUASI_NEWTON or pair.kind is STEEPEST_DESCENT
@@ -228,7 +231,7 @@ class Run:
             evidence.gradient_confirmed = confirmed
         if edge and self._progress.on_tail:
             evidence.tail_blocked = (
-                old.f - self.point.f <= self._tuning.largest_noise * self._decrease()
+                old.f - self.point.f <= self._tuning.tail_gain * self._decrease()
             )
         evidence.extrapolation_due = self._progress.ray is not None
         # The edge of the domain explains many calls, and hinders an audit's differences.
@@ -343,7 +346,7 @@ class Run:
             step = None
         if step and point.f - step.point.f > least:
             self._last_newton = math.inf, math.inf
-            if self.record.gnorm(step.point) <= self.options.gtol and not self.options.paper:
+            if self.record.gnorm(step.point) <= self.options.gtol and self._tuning.deep_check:
                 self._next_check = self.nit + self.record.check_products
             return self._accept(line, pair, step)
         degenerate = self._touches_bounds(verdict.d.vector != 0)
@@ -368,7 +371,7 @@ class Run:
     def _line(self, known: Point | None = None) -> LineFunction:
         recent, point = self._recent_values, self.point
         slack = max(recent) - point.f if len(recent) > 1 else 0.0
-        within_sizes = not (self._progress.steps or self.options.paper)
+        within_sizes = not (self._progress.steps or self._tuning.published_searches)
         return LineFunction(
             self.objective, self._limits, point, self._value_noise, slack, within_sizes, known
         )
@@ -391,7 +394,7 @@ class Run:
 
     def _fit_differences(self) -> None:
         objective, point, evidence = self.objective, self.point, self._evidence
-        if self.options.paper or not (objective.differenced or self.hessian.differenced):
+        if not self._tuning.adapts_sizes or not (objective.differenced or self.hessian.differenced):
             evidence.differences_fitted = True
             return
         error = findings.value_error(objective, point, self._noise)
@@ -400,7 +403,9 @@ class Run:
             noise = self._noise.gradient if self._knows_noise() else None
             fit = fit_to_gradients(objective, point, chosen, noise)
         elif self._knows_noise():
-            fit = fit_to_values(objective, point, error, self._tuning.short_step * self._scale())
+            fit = fit_to_values(
+                objective, point, error, self._tuning.parabola_error * self._scale()
+            )
         else:
             # Steps that hold need no fit. For any others, noise must be told from truncation.
             holds = not evidence.hessian_measured and steps_are_confirmed(objective, point, error)
@@ -477,7 +482,7 @@ class Run:
         evidence.newton = self._newton.test
         self._long_test_failed |= must_converge and not self._newton.pair.newton
         if evidence.small_gradient and self._newton.test.f_has_settled:
-            self._deadline = min(self._deadline, 2 * self._cost() + self._tuning.patience)
+            self._deadline = min(self._deadline, 2 * self._cost() + self._tuning.last_digits_cost)
         # A test that CG could not finish gives a poor step, so the next waits for as many steps.
         self._next_test = self.nit + (0 if self._newton.pair.newton else self._newton.pair.ncg)
 
@@ -492,7 +497,7 @@ class Run:
     def _stop_stalled(self) -> None:
         newton, obstacle = self._evidence.newton, self._progress.obstacle
         noise = self._describe_noise() if newton and newton.near_noise else None
-        grew = self.point.gnorm * self._tuning.largest_noise > self._first_gnorm
+        grew = self.point.gnorm > self._tuning.runaway_gradient * self._first_gnorm
         raise messages.stall(obstacle, noise, self._is_coarse(), grew)
 
     def _stop_at_maxiter(self) -> None:
@@ -533,10 +538,10 @@ class Run:
         options, self.hessian = self.options, hessian
         self.descent = Descent(self.objective, hessian, options)
         self._curvature = Curvature(self.objective, hessian, self.descent, options)
-        self._rule = load("steps", METHODS[options.method].rule)(hessian, options.paper)
+        self._rule = load("steps", METHODS[options.method].rule)(hessian, self._tuning)
         # Only a search that goes forward too finds the scale of a saddle.
-        own = options.paper or type(self._rule) is Adaptive
-        self._escape_rule = self._rule if own else Adaptive(hessian, paper=False)
+        own = self._tuning.published_searches or type(self._rule) is Adaptive
+        self._escape_rule = self._rule if own else Adaptive(hessian, self._tuning)
 
     def _use_differences(self, note: str) -> None:
         self._forget_hessian()
@@ -581,7 +586,7 @@ class Run:
         negligible = (
             tuning.noise_margin * self._value_noise + tuning.negligible_gain * self._decrease()
         )
-        return not self.options.paper and findings.has_lower_point(
+        return tuning.returns_to_lowest and findings.has_lower_point(
             self.objective, self.point, negligible
         )
 

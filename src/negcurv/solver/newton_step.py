@@ -80,7 +80,7 @@ def examine_newton_step(
 
     # Noise that could hide much of the fall, and move x far, makes any conclusion a guess.
     largest_noise = tuning.largest_noise * decrease
-    quiet = noise_gain <= largest_noise or noise_length <= tuning.largest_noise
+    quiet = noise_gain <= largest_noise or noise_length <= tuning.harmless_noise_step
     if not (resolved and quiet and objective.difference_error < 1):
         diverges = not noise.is_local and decrement > max(decrease, context.last_decrement)
         test = NewtonTest(suspects_noise=suspects_noise, diverges=diverges)
@@ -118,7 +118,9 @@ def examine_newton_step(
     small_gain = decrement <= small
     outwards = not short and space.dot(point.x, pair.s) > 0
     blocked = (
-        outwards and decrement <= largest_noise and _is_blocked(objective, point, pair, context)
+        outwards
+        and decrement <= tuning.tail_gain * decrease
+        and _is_blocked(objective, point, pair, context)
     )
     fading = outwards and small_gain and _fades(objective, point, pair, decrement, context)
     test = NewtonTest(

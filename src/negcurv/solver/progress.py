@@ -89,7 +89,7 @@ class Progress(Resumable):
             self.obstacle, self.blocked = obstacle, self.blocked + trials
         # Steps that leave both f and ‖g‖ all but as they were can add up for ever, as along a kink.
         tuning = self._tuning
-        share = tuning.largest_noise if alpha <= tuning.short_step else tuning.small_gain
+        share = tuning.creeping_gain if alpha <= tuning.short_step else tuning.small_gain
         gains_little = gain <= max(share * min(self.first - f, abs(f)), noise)
         creeps = gains_little and abs(gnorm - old.gnorm) < 0.01 * gnorm
         # An f that shrinks geometrically would go on until it underflows.
@@ -109,7 +109,7 @@ class Progress(Resumable):
         gain, decrease, tuning = f - point.f, self.first - point.f, self._tuning
         # An f that tends to 0 can still gain digits long after the fall is all but complete.
         least = max(
-            min(tuning.largest_noise * decrease, 0.1 * abs(point.f)),
+            min(tuning.creeping_gain * decrease, 0.1 * abs(point.f)),
             tuning.negligible_gain * decrease,
         )
         # A gradient that grows while f falls is a sign of a pole, and no progress.

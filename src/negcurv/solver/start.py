@@ -11,7 +11,6 @@ from negcurv.result import Halt, Status
 from negcurv.solver.record import Units
 from negcurv.steps.limits import StepLimit
 from negcurv.steps.line_function import Limits
-from negcurv.tuning import for_preset
 
 # A fall of this many times the scale of f leaves no digit of the start.
 _UNBOUNDED_DECREASE = 1e20
@@ -25,7 +24,7 @@ def differentiate_start(
     """Give the start its gradient, or raise `Halt`. Guess the sizes, unless already `sized`."""
     if not math.isfinite(point.f):
         raise Halt(Status.NONFINITE, "The function value (fun) is not finite at x0")
-    guesses_sizes = not (options.paper or units or sized)
+    guesses_sizes = options.tuning.adapts_sizes and not (units or sized)
     if objective.differenced and not sized:
         sizes = initial_sizes(point.x, point.f, None) if guesses_sizes else Sizes()
         objective.use_sizes(_with_given_steps(sizes, point, objective.relative_step(), options))
@@ -42,7 +41,7 @@ def search_limits(
     objective: Objective, start: Point, options: Options, units: Units | None
 ) -> Limits:
     """Return what holds for every line search of the run."""
-    space, tuning, max_step = objective.space, for_preset(options.paper), None
+    space, tuning, max_step = objective.space, options.tuning, None
     size = 1 + space.norm(start.x)
     scale = max(1.0, abs(start.f), start.gnorm * size)
     level = max(start.f - _UNBOUNDED_DECREASE * scale, math.nextafter(-math.inf, 0))

@@ -79,8 +79,8 @@ def policy(options: Options, differenced: bool) -> Policy:
         absolute=not options.unit_free,
         checks_curvature=options.check_curvature,
         quick=options.quick_check,
-        audits=not options.paper,
-        fits_gradient=differenced and not options.paper,
+        audits=options.tuning.audits,
+        fits_gradient=differenced and options.tuning.adapts_sizes,
         tests_change=options.ftol is not None or options.xtol is not None,
     )
 

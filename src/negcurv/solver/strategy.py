@@ -14,7 +14,7 @@ from negcurv.precondition.structure import Form
 from negcurv.tuning import Tuning
 
 
-class Structure(Enum):
+class Knowledge(Enum):
     """What is known of the structure of H."""
 
     #: Nothing. A probe is due when the run's cost reaches `Work.next_probe`.
@@ -40,7 +40,7 @@ class Plan(Enum):
 
 
 # Looking up a member of an enum takes a noticeable part of a small problem's iteration.
-UNKNOWN, SUGGESTED, FACTORED = Structure
+UNKNOWN, SUGGESTED, FACTORED = Knowledge
 QUASI_NEWTON_STEP, PROBE, FACTOR, DIRECT_STEP, CG, ACROSS_VALLEY = Plan
 
 
@@ -73,7 +73,7 @@ class Work(Resumable):
     #: How often a step across such a valley has failed to cut ‖g‖ to a third.
     valley_failures: int = 0
 
-    structure: Structure = UNKNOWN
+    structure: Knowledge = UNKNOWN
     next_probe: float = math.inf
     #: Probes that found nothing, and factors that failed.
     failures: int = 0
@@ -177,7 +177,7 @@ def _factor_due_at(work: Work, tuning: Tuning) -> float:
     if work.form is Form.BAND:
         return 0 if work.run_length >= work.price else math.inf
     slow_run = 2 * work.run_length >= work.price and work.remaining >= 2 * work.price
-    due = work.price * (tuning.slow_run_wait if slow_run else tuning.backoff)
+    due = work.price * (tuning.slow_run_wait if slow_run else tuning.search_wait)
     # With as many pairs as variables L-BFGS is BFGS, which seldom needs help.
     helps = (
         work.form is not Form.DENSE or not work.full_memory or work.slow_steps >= tuning.slow_steps
@@ -189,7 +189,7 @@ def _check_due_at(work: Work, tuning: Tuning) -> float:
     """Return the iterations of a check after which a probe or a factor is due."""
     if work.structure is SUGGESTED:
         # A search may be in vain, and the check may be about to end.
-        wait = tuning.backoff if work.form is Form.UNKNOWN_PATTERN else 1
+        wait = tuning.search_wait if work.form is Form.UNKNOWN_PATTERN else 1
         return 0 if work.forced else max(tuning.first_pattern_probe, wait * work.price)
     if work.forced and work.cost >= work.next_probe:
         return 0

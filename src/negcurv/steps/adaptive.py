@@ -30,7 +30,7 @@ class Adaptive(StepRule):
 
     def prefers_s(self, pair: DescentPair, d: CurvatureDirection) -> bool:
         """Apply the paper's test (2.1), or else compare the model at the two first trials."""
-        if self.paper:
+        if self.tuning.published_searches:
             return pair.slope / pair.norm <= _TAU * (d.slope + 0.5 * d.curvature)
         along_d = self.sigma * (d.slope + 0.5 * self.sigma * d.curvature)
         return pair.slope + 0.5 * pair.curvature <= along_d
@@ -38,7 +38,7 @@ class Adaptive(StepRule):
     def along_s(self, line: LineFunction, pair: DescentPair) -> Step:
         """Take the paper's Step 3, which halves from 1, or else search both ways."""
         s, slope, curvature, _, kind = pair[:5]
-        if self.paper:
+        if self.tuning.published_searches:
             point, alpha = self.backtrack(line, s, 1.0, slope, min(curvature, 0.0))
             return Step(point, alpha, alpha * slope)
         # The first step is about as long as x, and a longer one can leave its basin.

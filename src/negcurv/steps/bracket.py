@@ -42,7 +42,7 @@ class BracketRule(CurveRule):
                 alpha = min(2 * alpha, MAX_ALPHA)
             elif long - short <= _EMPTY_BRACKET * short:
                 alpha, short, bracket_empty, ceiling = short, 0.0, True, math.inf
-            elif short or self.paper:
+            elif short or self.tuning.published_searches:
                 alpha = 0.5 * (short + long)
             else:
                 alpha = self.shorten(curve, trial)

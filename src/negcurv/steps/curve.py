@@ -46,7 +46,7 @@ class CurveRule(StepRule):
         """Return the curve for `pair`."""
         if pair.d is None:
             return Curve(line, pair, 0.0, 0.0, pair.slope)
-        length = self.published_length(pair) if self.paper else self.d_norm
+        length = self.published_length(pair) if self.tuning.published_searches else self.d_norm
         curvature = pair.slope + 0.5 * length * length * pair.d.curvature
         return Curve(line, pair, length, length * pair.d.slope, curvature)
 
@@ -62,10 +62,10 @@ class CurveRule(StepRule):
         change = curve.line.change(trial, predicted)
         # The memory is there to let Newton's step through. Any other step that goes uphill
         # mostly throws work away, so only the papers allow it.
-        nonmonotone = self.paper or (alpha == 1 and not curve.length)
+        nonmonotone = self.tuning.published_searches or (alpha == 1 and not curve.length)
         slack = curve.line.slack if nonmonotone else 0.0
         constant = self.armijo_constant
-        if alpha < 1 and not self.paper:
+        if alpha < 1 and not self.tuning.published_searches:
             constant = max(constant, _BACKTRACKED_CONSTANT)
         return TrialPoint(trial, alpha, change, change <= slack + constant * predicted)
 
@@ -92,5 +92,7 @@ class CurveRule(StepRule):
             if trial.sufficient and curve.line.has_finite_gradient(trial.point):
                 return self.accept(curve, trial)
             square *= 0.5
-            alpha = math.sqrt(square) if self.paper else self.shorten(curve, trial)
+            alpha = (
+                math.sqrt(square) if self.tuning.published_searches else self.shorten(curve, trial)
+            )
             del trial

@@ -26,7 +26,7 @@ class MukaiPolak(StepRule):
             point, alpha = self.backtrack(line, pair.s, 1.0, pair.slope, pair.curvature)
             return Step(point, alpha, alpha * pair.slope)
 
-        h = -line.point.g if self.paper else pair.s
+        h = -line.point.g if self.tuning.published_searches else pair.s
         if pair.d:
             h = h + self.d_norm * pair.d.vector
         slope, curvature = self._model(line.point, h)
@@ -35,7 +35,7 @@ class MukaiPolak(StepRule):
         while curvature > 0 and alpha > -slope / curvature > 0:
             alpha *= 0.5
         point, alpha = self.backtrack(line, h, alpha, slope, curvature)
-        if pair.d and not self.paper:
+        if pair.d and not self.tuning.published_searches:
             self.d_norm = alpha * max(2 * self.d_norm, MIN_D_OVER_S * pair.norm)
         return Step(point, alpha, alpha * slope, uses_d=pair.d is not None)
 

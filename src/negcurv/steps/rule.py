@@ -6,7 +6,7 @@ from negcurv.directions.pair import DescentPair, Step
 from negcurv.evaluation.objective import Point
 from negcurv.hessian.operator import Hessian
 from negcurv.steps.line_function import LineFunction
-from negcurv.tuning import for_preset
+from negcurv.tuning import Tuning
 
 # A long s can keep α small step after step, which must not shrink d to nothing.
 MIN_D_OVER_S = 0.01
@@ -20,8 +20,8 @@ class StepRule(Resumable):
     #: The part of the predicted decrease that a step must achieve.
     armijo_constant = 1e-3
 
-    def __init__(self, hessian: Hessian, paper: bool):
-        self.hessian, self.paper, self.tuning = hessian, paper, for_preset(paper)
+    def __init__(self, hessian: Hessian, tuning: Tuning):
+        self.hessian, self.tuning = hessian, tuning
 
     def take(self, line: LineFunction, pair: DescentPair) -> Step:
         """Return a step from the line's iterate."""

@@ -19,5 +19,5 @@ class Wolfe(BracketRule):
         slope = 2 * alpha * line.slope(point, pair.s)
         if pair.d:
             slope += curve.length * line.slope(point, pair.d.vector)
-        delta = _PUBLISHED_DELTA if self.paper else _DELTA
+        delta = _PUBLISHED_DELTA if self.tuning.published_searches else _DELTA
         return slope < delta * (curve.slope + 2 * alpha * curve.curvature)
