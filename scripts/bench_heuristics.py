@@ -75,7 +75,7 @@ def ignoring(fact: str) -> AbstractContextManager:
 
 
 RULES = [
-    Rule("quasi-Newton steps", PAIRS, returning("solver.descent.Descent._quasi_newton_pair")),
+    Rule("quasi-Newton steps", PAIRS, returning("directions.descent.Descent._quasi_newton_pair")),
     Rule("products when those are slow", FACTORS, tuned(slow_steps=math.inf)),
     Rule("a step across a valley", ("small", "small-whole"), tuned(valley_steps=math.inf)),
     Rule("more than 10 pairs", PAIRS, patch("negcurv.backend.memory._MAX_PAIRS", 10)),
@@ -103,10 +103,10 @@ RULES = [
     Rule(
         "a late turn to a dense factor",
         ("small",),
-        patch("negcurv.solver.strategy.Form", _NoDenseForm),
+        patch("negcurv.directions.strategy.Form", _NoDenseForm),
     ),
-    Rule("no CG after an exact factor", FACTORS, returning("solver.descent.pair_from_factor")),
-    Rule("giving up a poor factor", FACTORS, returning("solver.descent.Descent._judge_factor")),
+    Rule("no CG after an exact factor", FACTORS, returning("directions.descent.pair_from_factor")),
+    Rule("giving up a poor factor", FACTORS, returning("directions.descent.Descent._judge_factor")),
     Rule(
         "the adaptive forcing term",
         CG,
@@ -128,8 +128,8 @@ RULES = [
     Rule("the measure of noise", NOISE, returning("evaluation.noise._best_ray")),
     Rule("the margin on noise", NOISE, tuned(noise_margin=1.0)),
     Rule("short searches in noise", NOISE, tuned(max_trials_in_noise=math.inf)),
-    Rule("fitted differences of g", NOISE, returning("solver.curvature.Curvature.doubts")),
-    Rule("all of a small H", ENDING, returning("solver.curvature.Curvature._dense_limit", 0)),
+    Rule("fitted differences of g", NOISE, returning("second_order.curvature.Curvature.doubts")),
+    Rule("all of a small H", ENDING, returning("second_order.curvature.Curvature._dense_limit", 0)),
     Rule("a clear lead for the diagonal", ("small", *CHECK), pairs_tuned(clear_lead=0.0)),
     Rule("scaling of small rows", CHECK, tuned(small_row=0.0)),
     Rule(

@@ -4,6 +4,7 @@ import numba
 import numpy as np
 
 from negcurv.backend.space import Space
+from negcurv.directions.descent import Descent
 from negcurv.evaluation.budget import Budget
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.hessian.forms import FromProduct
@@ -11,8 +12,7 @@ from negcurv.krylov.cg import ConjugateGradient
 from negcurv.krylov.inverse import IDENTITY, Inverse
 from negcurv.krylov.rules import CGRules
 from negcurv.options import resolve
-from negcurv.solver.curvature import Curvature
-from negcurv.solver.descent import Descent
+from negcurv.second_order.curvature import Curvature
 
 N = 40
 CONVEX = np.linspace(1, 30, N)

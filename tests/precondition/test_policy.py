@@ -73,5 +73,5 @@ def test_out_of_cache_long_cg_runs_leave_the_pairs_out(monkeypatch):
         return result.history["preconditioner"][-1]
 
     assert preconditioners() == "lbfgs"
-    monkeypatch.setattr("negcurv.solver.descent.IN_CACHE", 0)
+    monkeypatch.setattr("negcurv.directions.descent.IN_CACHE", 0)
     assert preconditioners() in ("diagonal", "none")

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from scipy.optimize import Bounds, rosen, rosen_der
 
 import negcurv
-from negcurv.solver.descent import Descent
+from negcurv.directions.descent import Descent
 from negcurv.solver.record import Record
 
 

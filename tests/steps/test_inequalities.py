@@ -9,9 +9,9 @@ from numpy.linalg import eigvalsh, norm
 from numpy.testing import assert_allclose
 from steps.surfaces import VALLEY, WELLS, Surface, wells
 
+from negcurv.directions.descent import Descent
 from negcurv.methods import FINDERS
-from negcurv.solver.curvature import Curvature
-from negcurv.solver.descent import Descent
+from negcurv.second_order.curvature import Curvature
 
 
 class Move(NamedTuple):

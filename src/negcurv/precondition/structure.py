@@ -1,4 +1,4 @@
-"""Probes for structure in H, and the factor that it allows. `solver/strategy.py` says when."""
+"""Probes for structure in H, and the factor that it allows. `directions/strategy.py` says when."""
 
 import math
 from enum import Enum, auto

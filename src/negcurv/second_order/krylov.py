@@ -29,16 +29,9 @@ from negcurv.krylov.orthogonal import reorthogonalized
 from negcurv.krylov.ritz import CurvatureDirection
 from negcurv.krylov.rules import CGExit, CGResult, CGRules
 from negcurv.options import Options
+from negcurv.precondition.offer import Origin, Preconditioner, Preconditioners, on_free_variables
 from negcurv.result import Halt, Status
-from negcurv.second_order.model import (
-    Preconditioner,
-    Preconditioners,
-    Source,
-    either,
-    on_free_variables,
-    tightened,
-    tolerance,
-)
+from negcurv.second_order.model import either, tightened, tolerance
 
 # The check may need several times n iterations, as CG loses orthogonality, but must end.
 _MAX_CHECK_ITERATIONS = 20_000
@@ -124,7 +117,7 @@ class KrylovModel:
             return Inconclusive(Cause.NOISY_PRODUCTS, rows.scale is not None)
         limit, done, justified, version = self._iteration_limit(), 0, 0, None
         while True:
-            least = self._absolute_tolerance(rows, strict, Source.COMPLETE_FACTOR)
+            least = self._absolute_tolerance(rows, strict, Origin.COMPLETE_FACTOR)
             given = self._preconditioners.preconditioner(self._point, active, least, justified)
             allowed = int(min(given.limit, limit - done))
             # A restart would lose what CG has learnt, so it takes a new preconditioner.
@@ -134,7 +127,7 @@ class KrylovModel:
             # A long check justifies a factor, unless it is about to end.
             justified = int(min(done, 2 * iterations_left(done, run.residual, self._space.size)))
             paused = isinstance(verdict, Inconclusive) and verdict.cause is Cause.ITERATION_LIMIT
-            gives_up = resumes and verdict.strict and given.source is Source.COMPLETE_FACTOR
+            gives_up = resumes and verdict.strict and given.origin is Origin.COMPLETE_FACTOR
             if done >= limit or not (failed or (paused and not gives_up)):
                 return verdict
 
@@ -149,7 +142,7 @@ class KrylovModel:
     ) -> tuple[Verdict, CGResult]:
         """Return the verdict of one CG run, and that run."""
         cg, scale, error = self._preconditioners.cg, rows.scale, self._error(rows)
-        absolute = self._absolute_tolerance(rows, strict, given.source)
+        absolute = self._absolute_tolerance(rows, strict, given.origin)
         shift = float(tolerance(absolute, 1.0, rows.typical, error, self._tuning))
         g, extra = self._point.g if active is None else without(active, self._point.g), None
         if scale is not None:
@@ -177,7 +170,7 @@ class KrylovModel:
     ) -> tuple[Inverse, Array]:
         """Return M⁻¹ and the random right-hand side for a new run of the check."""
         space, inverse = self._space, IDENTITY
-        if given.source is not Source.USER or self._is_positive_definite(given.inverse, active):
+        if given.origin is not Origin.USER or self._is_positive_definite(given.inverse, active):
             inverse = self._in_scaled_variables(given, scale)
         self._unpreconditioned = inverse is IDENTITY
         has_memory = not (space.distributed or self._options.max_vectors)
@@ -200,13 +193,13 @@ class KrylovModel:
             return None
         return cg.curvature_direction(g, True, -least / 2)
 
-    def _absolute_tolerance(self, rows: Equilibration, strict: bool, source: Source) -> float:
+    def _absolute_tolerance(self, rows: Equilibration, strict: bool, origin: Origin) -> float:
         """Return the most that ε may be in the user's variables.
 
         A smaller ε costs CG more iterations, unless it has a complete factor.
         """
         options, promised = self._options, math.sqrt(self._options.gtol)
-        if source is not Source.COMPLETE_FACTOR:
+        if origin is not Origin.COMPLETE_FACTOR:
             return promised
         negligible = self._tuning.negligible_curvature * rows.typical
         if not strict:
@@ -258,7 +251,7 @@ class KrylovModel:
             return inverse
         spread = space.norm(scale) / math.sqrt(space.size)
         too_wide = self._options.unit_free and spread > _MAX_SPREAD
-        if too_wide or (self._stalled and given.source is Source.PAIRS):
+        if too_wide or (self._stalled and given.origin is Origin.PAIRS):
             return IDENTITY
 
         def scaled(r: Array) -> Array:

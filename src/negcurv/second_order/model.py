@@ -1,20 +1,14 @@
 """What the two models of H at a candidate minimizer have in common."""
 
 import math
-from enum import Enum, auto
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from negcurv.backend.compiled import Array
-from negcurv.backend.space import Space
 from negcurv.directions.pair import DescentPair
-from negcurv.evaluation.box import Mask, without
-from negcurv.evaluation.objective import Point
-from negcurv.krylov.cg import ConjugateGradient
+from negcurv.evaluation.box import Mask
 from negcurv.krylov.check import Verdict
-from negcurv.krylov.inverse import Inverse, apply_inverse
-from negcurv.krylov.rules import CGResult
 from negcurv.tuning import Tuning
 
 
@@ -51,39 +45,6 @@ class Model(Protocol):
         """
 
 
-class Source(Enum):
-    """Where a preconditioner comes from."""
-
-    #: L-BFGS, or with no pairs the identity.
-    PAIRS = auto()
-    USER = auto()
-    INCOMPLETE_FACTOR = auto()
-    COMPLETE_FACTOR = auto()
-
-
-class Preconditioner(NamedTuple):
-    """M⁻¹ on the free variables, and the CG iterations after which a better one may be due."""
-
-    inverse: Inverse
-    source: Source
-    limit: float
-    #: It changes whenever M does.
-    version: int
-
-
-class Preconditioners(Protocol):
-    """The part of `negcurv.solver.descent.Descent` that a model uses."""
-
-    @property
-    def cg(self) -> ConjugateGradient: ...
-
-    def preconditioner(
-        self, point: Point, active: Mask | None, shift: float = 0.0, checked: int | None = None
-    ) -> Preconditioner: ...
-
-    def record(self, run: CGResult) -> bool: ...
-
-
 def tolerance(absolute: float, scale: Any, typical: float, error: float, tuning: Tuning) -> Any:
     """Return ε for each variable of S H S, whose root-mean-square eigenvalue is `typical`.
 
@@ -100,17 +61,6 @@ def tightened(gtol: float, gnorm: float) -> float:
     Off a curved valley of minimizers, H has negative eigenvalues of the order of ‖g‖.
     """
     return min(math.sqrt(gtol), gnorm)
-
-
-def on_free_variables(inverse: Inverse, active: Mask | None, space: Space) -> Inverse:
-    """Return P M⁻¹ P, where P zeroes the `active` variables."""
-    if active is None:
-        return inverse
-
-    def projected(r: Array) -> Array:
-        return without(active, apply_inverse(inverse, without(active, r), space))
-
-    return Inverse(external=projected, name=inverse.name)
 
 
 def either(a: Mask | None, b: Mask | None) -> Mask | None:

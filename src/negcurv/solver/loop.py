@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 
 from negcurv.backend.compiled import EPS, Array
 from negcurv.backend.resumable import State
+from negcurv.directions.descent import Descent
 from negcurv.directions.pair import QUASI_NEWTON, STEEPEST_DESCENT, DescentPair, Step
 from negcurv.directions.quasi_newton import quasi_newton_pair
 from negcurv.evaluation.box import Mask
@@ -26,10 +27,9 @@ from negcurv.krylov.check import Cause, Inconclusive, NegativeCurvature
 from negcurv.methods import METHODS, load
 from negcurv.options import Options, Stream
 from negcurv.result import HISTORY, Halt, Status
+from negcurv.second_order.curvature import Curvature
 from negcurv.solver import findings, messages, stopping
 from negcurv.solver.audit import audit, step_confirms_gradient
-from negcurv.solver.curvature import Curvature
-from negcurv.solver.descent import Descent
 from negcurv.solver.newton_step import ROUNDING, Context, NewtonStep, examine_newton_step
 from negcurv.solver.progress import Progress
 from negcurv.solver.record import Record, Units

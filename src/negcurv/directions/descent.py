@@ -8,11 +8,13 @@ import numpy as np
 from negcurv.backend.compiled import Array
 from negcurv.backend.memory import plan_memory
 from negcurv.backend.resumable import Resumable, State
+from negcurv.directions import strategy
 from negcurv.directions.dense import DenseFinder
 from negcurv.directions.feasible import feasible_pair
 from negcurv.directions.newton_cg import pair_from_factor, pair_from_run
 from negcurv.directions.pair import NEWTON, QUASI_NEWTON, STEEPEST_DESCENT, DescentPair, Step
 from negcurv.directions.quasi_newton import first_pair, quasi_newton_pair
+from negcurv.directions.strategy import FACTORED, QUASI_NEWTON_STEP, SUGGESTED, UNKNOWN, Plan, Work
 from negcurv.directions.truncation import PublishedTruncation, Truncation
 from negcurv.evaluation.box import Mask
 from negcurv.evaluation.objective import Objective, Point
@@ -23,14 +25,12 @@ from negcurv.krylov.inverse import IDENTITY, Inverse
 from negcurv.krylov.rules import CGExit, CGResult, CGRules
 from negcurv.methods import DENSE_FINDERS, METHODS, load
 from negcurv.options import Options
+from negcurv.precondition.offer import Origin, Preconditioner, on_free_variables
 from negcurv.precondition.sparsity import read_sparsity
 from negcurv.precondition.structure import Candidate, Factors
 from negcurv.precondition.user import UserPreconditioner
 from negcurv.quasi_newton.lbfgs import Lbfgs
 from negcurv.result import Halt, Status
-from negcurv.second_order.model import Preconditioner, Source, on_free_variables
-from negcurv.solver import strategy
-from negcurv.solver.strategy import FACTORED, QUASI_NEWTON_STEP, SUGGESTED, UNKNOWN, Plan, Work
 
 # A fresh and complete factor that leaves CG more iterations than this is in doubt.
 _EXACT_RUN = 5
@@ -164,14 +164,14 @@ class Descent(Resumable):
             self._carry_out(plan, point)
         if work.structure is FACTORED:
             inverse = self._factor(shift, active)
-            source = Source.COMPLETE_FACTOR if work.complete else Source.INCOMPLETE_FACTOR
+            origin = Origin.COMPLETE_FACTOR if work.complete else Origin.INCOMPLETE_FACTOR
         elif self._user:
             inverse = on_free_variables(self._user.inverse(point), active, self._space)
-            source = Source.USER
+            origin = Origin.USER
         else:
-            inverse, source = self._from_pairs(active, checked is not None), Source.PAIRS
+            inverse, origin = self._from_pairs(active, checked is not None), Origin.PAIRS
         return Preconditioner(
-            inverse, source, strategy.cg_limit(work, tuning, checked), self._version
+            inverse, origin, strategy.cg_limit(work, tuning, checked), self._version
         )
 
     def record(self, run: CGResult) -> bool:

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import pytest
 
+from negcurv.directions import strategy
+from negcurv.directions.strategy import FACTORED, SUGGESTED, Knowledge, Plan, Work, cg_limit, choose
 from negcurv.precondition.structure import Form
-from negcurv.solver import strategy
-from negcurv.solver.strategy import FACTORED, SUGGESTED, Knowledge, Plan, Work, cg_limit, choose
 from negcurv.tuning import Tuning
 
 # The tables rest on these values, whatever the default's are.

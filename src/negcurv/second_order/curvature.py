@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from negcurv.directions.descent import Descent
 from negcurv.directions.feasible import active_set
 from negcurv.directions.pair import MODIFIED_NEWTON, DescentPair
 from negcurv.evaluation.box import Mask
@@ -16,7 +17,6 @@ from negcurv.second_order.dense import DenseModel
 from negcurv.second_order.faces import check_in_box
 from negcurv.second_order.krylov import KrylovModel
 from negcurv.second_order.model import Model, either
-from negcurv.solver.descent import Descent
 
 
 class Curvature:
