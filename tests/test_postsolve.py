@@ -19,7 +19,7 @@ from scipy.sparse.linalg import aslinearoperator, eigsh, spsolve
 
 import negcurv
 from negcurv.interop.shapes import Layout
-from negcurv.postsolve.inverse import InverseHessian
+from negcurv.second_order.inverse import InverseHessian
 
 pytestmark = pytest.mark.filterwarnings("ignore:No jac")
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent)

@@ -8,9 +8,9 @@ if TYPE_CHECKING:
     from negcurv.api import check_derivatives, minimize, solve
     from negcurv.interop.autodiff import from_jax, from_torch
     from negcurv.plotting import plot
-    from negcurv.postsolve.eigenpairs import smallest_eigenpairs
     from negcurv.result import Status
     from negcurv.resume.warm_start import WarmStart
+    from negcurv.second_order.eigenpairs import smallest_eigenpairs
 
 __version__ = "0.3.0"
 __all__ = [
@@ -35,7 +35,7 @@ _HOMES = {
     "from_torch": "interop.autodiff",
     "minimize": "api",
     "plot": "plotting",
-    "smallest_eigenpairs": "postsolve.eigenpairs",
+    "smallest_eigenpairs": "second_order.eigenpairs",
     "solve": "api",
 }
 

@@ -16,8 +16,8 @@ from negcurv.interop.scaling import Scaling
 from negcurv.interop.shapes import read_start
 from negcurv.methods import METHODS
 from negcurv.options import DENSE_LIMIT, Options
-from negcurv.postsolve.answer import Answer, Given, checksum
-from negcurv.postsolve.inverse import InverseHessian
+from negcurv.second_order.answer import Answer, Given, checksum
+from negcurv.second_order.inverse import InverseHessian
 
 _SPLIT = "hess_inv and smallest_eigenpairs are not available after a run with comm"
 

@@ -15,10 +15,10 @@ from negcurv.backend.resumable import State
 from negcurv.evaluation.box import Box
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.interop.scaling import Scaling
-from negcurv.postsolve.answer import checksum
 from negcurv.result import Status
 from negcurv.resume import archive
 from negcurv.resume.selection import PAUSES, structure_only, units_of
+from negcurv.second_order.answer import checksum
 from negcurv.solver.loop import Run
 
 # Saving takes at most this part of a run's time, and a kill loses about as much.

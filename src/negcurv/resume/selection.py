@@ -2,8 +2,8 @@
 
 from negcurv.backend.resumable import State
 from negcurv.interop.scaling import Scaling
-from negcurv.postsolve.answer import checksum
 from negcurv.result import Status
+from negcurv.second_order.answer import checksum
 from negcurv.tuning import DEFAULT
 
 #: Endings that say nothing against the problem or against what the run has learnt.

@@ -5,8 +5,8 @@ from typing import Any
 from negcurv.backend.resumable import State
 from negcurv.backend.space import Space
 from negcurv.options import Options
-from negcurv.postsolve.answer import checksum
 from negcurv.resume.selection import for_another_problem, structure_only
+from negcurv.second_order.answer import checksum
 
 
 class WarmStart:

@@ -8,9 +8,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from negcurv.backend.compiled import EPS, Array
 from negcurv.options import DENSE_LIMIT
-from negcurv.postsolve.answer import FreeProblem
-from negcurv.postsolve.products import FEW_VARIABLES, Products
-from negcurv.postsolve.structure import Factor, equilibrate
+from negcurv.second_order.answer import FreeProblem
+from negcurv.second_order.products import FEW_VARIABLES, Products
+from negcurv.second_order.structure import Factor, equilibrate
 
 
 class NotConverged(LinAlgError):

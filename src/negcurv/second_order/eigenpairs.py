@@ -11,10 +11,10 @@ from scipy.sparse.linalg import lobpcg
 
 from negcurv.backend.compiled import Array
 from negcurv.options import DENSE_LIMIT
-from negcurv.postsolve.answer import Action, FreeProblem
-from negcurv.postsolve.inverse import InverseHessian
-from negcurv.postsolve.products import FEW_VARIABLES, Products
-from negcurv.postsolve.structure import Factor, equilibrate
+from negcurv.second_order.answer import Action, FreeProblem
+from negcurv.second_order.inverse import InverseHessian
+from negcurv.second_order.products import FEW_VARIABLES, Products
+from negcurv.second_order.structure import Factor, equilibrate
 
 
 def smallest_eigenpairs(result: Any, k: int = 1) -> tuple[Array, np.ndarray]:

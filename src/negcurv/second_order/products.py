@@ -15,7 +15,7 @@ from numpy.linalg import LinAlgError
 from negcurv.backend.compiled import Array
 from negcurv.evaluation.probes import attempt
 from negcurv.evaluation.returned import precision_of
-from negcurv.postsolve.answer import Action, FreeProblem
+from negcurv.second_order.answer import Action, FreeProblem
 
 #: Up to this many variables, n products cost about as much as one iterative solve.
 FEW_VARIABLES = 200

@@ -11,7 +11,6 @@ from negcurv.evaluation.budget import Budget
 from negcurv.hessian.forms import FromAction
 from negcurv.krylov.inverse import apply_inverse
 from negcurv.options import resolve
-from negcurv.postsolve.answer import Action, FreeProblem
 from negcurv.precondition.band import Band
 from negcurv.precondition.bandwidth import detect_band
 from negcurv.precondition.density import choose_tags, estimate_density, search_cost
@@ -19,6 +18,7 @@ from negcurv.precondition.sparse.matrix import SparseMatrix
 from negcurv.precondition.sparse.pattern import Pattern
 from negcurv.precondition.sparse.search import Search
 from negcurv.precondition.sparsity import stored_entries
+from negcurv.second_order.answer import Action, FreeProblem
 
 
 def equilibrate(product: Action, size: int) -> tuple[Array, Array]:
