@@ -106,6 +106,37 @@ def test_a_call_may_also_start_from_the_last_result(path):
     assert result.success and "saved" not in result.message
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("options", [{}, {"x_scale": 3.0, "bounds": Bounds(-0.9, 2)}], ids=str)
+def test_a_script_that_goes_on_from_result_x_can_be_rerun_from_any_call(dtype, options, path):
+    solve = functools.partial(rosenbrock, maxiter=3, checkpoint=path, **options)
+    starts = [np.full(10, -1.0)]
+    for _ in range(3):
+        starts.append((last := solve(starts[-1])).x.astype(dtype))
+    for start in starts[::-1] + starts:
+        before, last = last, solve(start)
+        assert last.history["fun"][0] == before.fun
+    refused(path, "another x0", x0=starts[1] + 1e-3, **options)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o666, 0o440], ids=oct)
+def test_a_checkpoint_keeps_its_permissions(mode, path, monkeypatch):
+    rosenbrock(checkpoint=path, maxiter=3)
+    (plain := path.with_name("plain")).touch()
+    assert path.stat().st_mode == plain.stat().st_mode
+    path.chmod(mode)
+    if os.geteuid() == 0:
+        os.chown(path, 1234, 5678)
+    (link := path.with_name("link.npz")).symlink_to(path)
+    before, drafts = path.stat(), []
+    monkeypatch.setattr(os, "fsync", lambda file: drafts.append(os.fstat(file)))
+    rosenbrock(checkpoint=link, maxiter=3)
+    assert drafts and link.is_symlink()
+    for new in *drafts, path.stat():
+        assert (new.st_mode, new.st_uid, new.st_gid) == (before[0], before.st_uid, before.st_gid)
+
+
 def test_a_verdict_is_never_taken_from_the_file(path):
     def solve(**options):
         return negcurv.minimize(

@@ -52,17 +52,17 @@ class Checkpoint:
         self._path, self._units = path, units_of(scaling)
         unit = scaling.unit if scaling else 1.0
         # Adding zero makes -0.0 and 0.0 the same number.
-        self._problem = {
+        self._problem: State = {
             "n": start.size,
             "x0": checksum(start * unit + 0.0),
             "bounds": box and checksum(box.lower * unit + 0.0, box.upper * unit + 0.0),
         }
         self._saved = archive.read(path) if os.path.exists(path) else {}
         if self._saved:
-            x, problem = self._saved.pop("x"), self._saved["problem"]
-            if np.array_equal(start * unit, x):  # The call may also start from the last result.
-                problem["x0"] = self._problem["x0"]
-            self._refuse_another_problem(problem)
+            x = self._saved.pop("x")
+            # The last result may have passed through float32, as a model's parameters do.
+            is_last_result = x.size == start.size and np.allclose(start * unit, x, 2.0**-23, 0)
+            self._adopt(self._saved["problem"], is_last_result)
             np.divide(x, unit, out=start)
         self._due = self._began = perf_counter()
         self._has_written = self._failing = False
@@ -110,15 +110,17 @@ class Checkpoint:
         self._due = now + max((now - before) / _SHARE, min(_SHARE * (now - self._began), 60))
         return not self._failing
 
-    def _refuse_another_problem(self, saved: State) -> None:
-        causes = {
-            "n": f"it has n = {saved['n']}, not {self._problem['n']}",
-            "bounds": "its bounds differ",
-            "x0": "it started from another x0",
-        }
-        for name, cause in causes.items():
-            if saved[name] != self._problem[name]:
+    def _adopt(self, saved: State, is_last_result: bool) -> None:
+        """Refuse another problem. Any start that the file has once accepted stays valid."""
+        own, starts = self._problem, {saved["x0"], *saved.get("earlier_x0", ())}
+        for holds, cause in (
+            (saved["n"] == own["n"], f"it has n = {saved['n']}, not {own['n']}"),
+            (saved["bounds"] == own["bounds"], "its bounds differ"),
+            (is_last_result or own["x0"] in starts, "it started from another x0"),
+        ):
+            if not holds:
                 raise archive.refusal(self._path, f"is of another problem: {cause}")
+        own["earlier_x0"] = sorted(starts - {own["x0"]})
 
 
 def _has_value(objective: Objective, point: Point, f: float, state: State) -> bool:
