@@ -22,6 +22,7 @@ from negcurv.evaluation.objective import Objective
 from negcurv.evaluation.sizes import initial_sizes
 from negcurv.hessian.forms import make_hessian
 from negcurv.hessian.operator import Hessian
+from negcurv.interop.args import apply_args
 from negcurv.interop.shapes import read_start, start_for
 from negcurv.options import DEFAULT, Stream, resolve, suggest
 from negcurv.resume.carrier import Carrier
@@ -290,9 +291,7 @@ def solve(problem: Any, **options: Any) -> OptimizeResult:
             f"problem must have x0, fun, jac and hessp, which a {type(problem).__name__} has not."
             " Get one from negcurv.problems.load"
         )
-    if "args" in options and hasattr(problem, "with_args"):
-        args = options.pop("args")
-        problem = problem.with_args(args if isinstance(args, tuple) else (args,))
+    problem = apply_args(problem, options)
     x0 = start_for(problem, options.pop("x0", None))
     if shapes := getattr(problem, "shapes", None):
         x0 = Blocks(x0, tuple(map(tuple, shapes)))

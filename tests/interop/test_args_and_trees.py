@@ -57,6 +57,79 @@ def test_jax_args_may_steer_control_flow(jax):
     assert [problem.fun([0]), problem.with_args((-1.0,)).fun([0])] == [4, 0.25]
 
 
+#: An argument, a weight that Python computes from it, and another value. At x0 no weight shows.
+PYTHON_USES = {
+    "key": (1, lambda k: {"w1": 1.0, "w2": 3.0}[f"w{k}"], 2),
+    "numpy key": (np.int64(1), lambda k: {"1": 1.0, "2": 3.0}.get(str(k), 0.0), np.int64(2)),
+    "attribute": (2, lambda k: k.bit_length(), 9),
+    "type": (3, lambda k: 2.0 if isinstance(k, int) else 0.0, 4),
+    "power": (0, lambda k: 10**-k, 1),
+    "overflow": (2, lambda k: k**20 / 1e19, 10),
+    "flag": (True, lambda on: 1.0 if on is True else 0.0, False),
+    "sum of flags": (True, lambda on: on + on, False),
+}
+
+
+@pytest.mark.parametrize("use", PYTHON_USES)
+def test_jax_integers_and_flags_mean_what_they_do_in_python(jax, use):
+    first, weight, second = PYTHON_USES[use]
+    problem = negcurv.from_jax(lambda x, k: distance(x) + weight(k) * x @ x, [0.0], args=(first,))
+    assert problem.fun([1]) == pytest.approx(weight(first))
+    assert problem.with_args((second,)).fun([1]) == pytest.approx(weight(second))
+
+
+def test_jax_an_integer_can_name_a_leaf(jax):
+    start = {"w0": np.ones(2), "w1": np.zeros(2)}
+    problem = negcurv.from_jax(lambda p, k: distance(p[f"w{k}"]) + distance(p["w0"], 0), start, 1)
+    assert negcurv.solve(problem).fun < 1e-10
+
+
+def test_jax_compiles_nothing_for_an_integer_that_is_a_weight_or_an_index(jax):
+    traces = []
+
+    def fun(x, weight, index):
+        traces.extend([1] * isinstance(x, jax.core.Tracer))
+        return distance(x) + weight * x[index] ** 2
+
+    problem = negcurv.from_jax(fun, np.zeros(2), args=(1, 0))
+    made = len(traces)
+    assert negcurv.solve(problem, args=(3, 1)).x == pytest.approx([1, 0.25], abs=1e-5)
+    assert len(traces) == made
+
+
+def test_args_reach_the_derivatives_given_to_solve(make):
+    problem, seen = make(lambda x, w: w * distance(x), np.zeros(3), args=(1.0,)), []
+    derivatives = {
+        "jac": lambda x, w: seen.append(w) or 2 * w * (x - 1),
+        "hess": lambda x, w: seen.append(w) or 2 * w * np.eye(3),
+        "hessp": lambda x, v, w: seen.append(w) or 2 * w * v,
+    }
+    for name, derivative in derivatives.items():
+        for weight, options in (1.0, {}), (2.0, {"args": (2.0,)}):
+            seen.clear()
+            assert negcurv.solve(problem, **options, **{name: derivative}).success
+            assert set(seen) == {weight}
+    # One that holds its own values is called as it was written.
+    assert negcurv.solve(problem, args=(2.0,), hessp=lambda x, v: 4 * v).success
+    assert negcurv.solve(problem, hessp=lambda x, v, h=2: h * v).second_order == "verified"
+
+
+@pytest.mark.parametrize("transformation", ["grad", "jit", "vmap"])
+def test_solve_under_a_transformation_of_jax_says_so(jax, transformation):
+    problem = negcurv.from_jax(distance, np.zeros(2), args=(1.0,))
+    calls = [
+        lambda c: negcurv.solve(problem, args=(c,)),
+        lambda c: negcurv.solve(problem, x0=c * np.ones(2)),
+        lambda c: negcurv.solve(negcurv.from_jax(distance, np.zeros(2), args=(c,))),
+        lambda c: negcurv.solve(negcurv.from_jax(distance, {"x": c})),
+        lambda c: negcurv.solve(negcurv.from_jax(lambda x: distance(x, c), np.zeros(2))),
+    ] + [lambda c: negcurv.solve(problem)] * (transformation == "jit")
+    for call in calls:
+        with pytest.raises(TypeError, match=f"cannot be traced by .*jax.{transformation}"):
+            getattr(jax, transformation)(call)(np.ones(2) if transformation == "vmap" else 1.0)
+    assert negcurv.solve(problem).x == pytest.approx([1, 1])
+
+
 def test_a_closure_takes_args_with_or_without_its_module(torch):
     line = torch.nn.Linear(1, 1, bias=False).double()
     for fun in (

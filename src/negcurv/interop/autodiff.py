@@ -5,7 +5,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from negcurv.interop.model import ModelProblem, as_args
+from negcurv.interop.args import as_args
+from negcurv.interop.model import ModelProblem
 
 
 def from_jax(fun: Callable[..., Any], x0: Any, args: Any = ()) -> ModelProblem:

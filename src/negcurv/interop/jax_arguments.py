@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from negcurv.interop.jax_rounding import multiplies_integers
+
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
+_REALS = (np.ndarray, jax.Array, np.inexact, float, complex)
 #: The types of the leaves that are data, in the order in which to try them. A function may need
-#: its integers for shapes, and any leaf for control flow or for NumPy.
-DATA_TYPES = ((*_ARRAYS, float, complex, int), (*_ARRAYS, float, complex), ())
+#: its integers for shapes or keys, and any leaf for control flow or for NumPy.
+DATA_TYPES = ((*_REALS, np.integer, int), _REALS, ())
 
 
 class Arguments:
-    """`args`, of whose leaves those numbers that have one of `types` are data."""
+    """`args`, of whose leaves those numbers that have one of `types` are data. A flag never is."""
 
     def __init__(self, args: tuple, types: tuple[type, ...]):
         self.given = args
@@ -23,6 +26,17 @@ class Arguments:
         self.places = [
             i for i, leaf in enumerate(self._leaves) if isinstance(leaf, types) and _is_data(leaf)
         ]
+
+    def alters_integers(self, traced: Any) -> bool:
+        """Say whether the trace of ``function(x, *data)`` may treat an integer unlike Python.
+
+        One that the trace never reads has gone to `isinstance` or into a string. Products of
+        integers overflow, and ``10**-k`` is 0.
+        """
+        inputs = zip(self.places, traced.jaxpr.invars[1:], strict=True)
+        integers = {id(name) for i, name in inputs if not isinstance(self._leaves[i], _REALS)}
+        read = {id(name) for step in traced.jaxpr.eqns for name in step.invars}
+        return bool(integers) and (not integers <= read or multiplies_integers(traced))
 
     def data(self) -> list[Any]:
         """Return the data as JAX arrays of the current precision, which share no memory."""
@@ -55,7 +69,7 @@ class Arguments:
 def _is_data(leaf: Any) -> bool:
     if isinstance(leaf, jax.Array):
         return True
-    return not isinstance(leaf, enum.Enum) and np.asarray(leaf).dtype.kind in "biufc"
+    return not isinstance(leaf, enum.Enum | bool) and np.asarray(leaf).dtype.kind in "biufc"
 
 
 def _own(leaf: Any) -> Any:
@@ -80,6 +94,6 @@ def _cast(new: Any, old: Any) -> Any:
 
 def _is_same(new: Any, old: Any) -> bool:
     # Any other object may have changed since it was compiled in.
-    if isinstance(old, str | bytes | int | float | complex | enum.Enum):
+    if isinstance(old, str | bytes | int | float | complex | enum.Enum | np.generic):
         return type(new) is type(old) and new == old
     return new is old and callable(old)

@@ -17,7 +17,7 @@ from negcurv.interop.function import Function, OwnValue
 from negcurv.interop.jax_arguments import Arguments
 from negcurv.interop.jax_precision import precision
 from negcurv.interop.jax_staging import Staged, cheaper_afresh, take
-from negcurv.interop.jax_variables import Pytree
+from negcurv.interop.jax_variables import Pytree, refuse_tracers
 from negcurv.interop.model import check_value
 from negcurv.interop.products import Method, Unsupported, first_line
 
@@ -41,14 +41,16 @@ class Source(NamedTuple):
 
     def call(self, x: Array, args: tuple) -> OwnValue | None:
         """Call it plainly, with no trace."""
-        dtype, x64 = self.precision
+        (dtype, x64), f = self.precision, None
         try:
             with precision(x64), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Explicitly requested dtype")
                 pieces = map(jnp.asarray, self.variables.pieces(x.astype(dtype)))
-                f = np.asarray(self.fun(self.variables.build(list(pieces)), *args))
+                f = self.fun(self.variables.build(list(pieces)), *args)
+            f = np.asarray(f)
             return OwnValue(float(f.item()), float(max(np.finfo(dtype).eps, np.finfo(f.dtype).eps)))
         except Exception:
+            refuse_tracers(f)
             return None  # If our own call fails too, that error reaches the user.
 
 
@@ -96,6 +98,7 @@ class JaxFunction(Function):
         self._last = None
         with self._settings():
             f, pullback = self._forward(self._device(x))
+            refuse_tracers(f)
             value = np.float32(f) if self.shown is np.float32 else float(f)
         self._last = x.copy(), (pullback, f)
         return value

@@ -11,7 +11,7 @@ from negcurv.interop.function import OwnValue, describe_gap
 from negcurv.interop.jax_arguments import DATA_TYPES, Arguments
 from negcurv.interop.jax_function import REFUSALS, JaxFunction, Precision, Source
 from negcurv.interop.jax_rounding import draws_64_bits
-from negcurv.interop.jax_variables import Pytree
+from negcurv.interop.jax_variables import Pytree, refuse_tracers
 from negcurv.interop.model import ModelProblem, ShapedModel, make_problem
 from negcurv.interop.products import Notes, Products, first_line
 from negcurv.problems.problem import picklable
@@ -23,6 +23,7 @@ _CALLBACK = "JAX calls back on a thread where only jax_enable_x64 gives float64.
 @picklable
 def jax_problem(fun: Callable[..., Any], x0: Any, args: tuple = ()) -> ModelProblem:
     """Return the problem for `from_jax`."""
+    refuse_tracers([x0, args])
     try:
         return _of_pytree(fun, x0, args)
     except TypeError:
@@ -82,8 +83,13 @@ def _first_that_runs(source: Source, args: tuple, kind: Precision, notes: Notes)
     choices = [Arguments(args, types) for types in DATA_TYPES]
     for arguments in {tuple(choice.places): choice for choice in choices}.values():
         try:
-            return JaxFunction(source, arguments, kind, jit=True)
-        except REFUSALS as error:
+            function = JaxFunction(source, arguments, kind, jit=True)
+            if not arguments.alters_integers(function.traced):
+                return function
+        # A tracer in place of a number can lead to any error. One that is the user's comes again.
+        except Exception as error:
+            if not (arguments.places or isinstance(error, REFUSALS)):
+                raise
             reason = first_line(error)
     # With jit off inside too, lax.while_loop has a gradient. That slows every other loop.
     unrolled = "while_loop" in reason
@@ -104,6 +110,7 @@ class _Rebinder:
         self.first = self._latest = self._model(products)
 
     def __call__(self, args: tuple) -> ShapedModel:
+        refuse_tracers(args)
         for model in (self.first, self._latest):
             known: Any = model.function
             if function := known.with_args(args):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 # JAX keeps a call on the caller's thread only if it is small. We saw it leave from 5,000 entries.
 _SMALL = 100
+_PRODUCTS = "mul", "pow", "integer_pow", "square", "shift_left"
 
 
 def draws_64_bits(traced: Any) -> bool:
@@ -20,6 +21,12 @@ def draws_64_bits(traced: Any) -> bool:
 def calls_back(traced: Any) -> bool:
     """Say whether it calls Python as it runs."""
     return any("callback" in step.primitive.name for step in _equations(traced))
+
+
+def multiplies_integers(traced: Any) -> bool:
+    """Say whether it takes a product or a power whose result is an integer."""
+    steps = (step for step in _equations(traced) if step.primitive.name in _PRODUCTS)
+    return any(jnp.issubdtype(step.outvars[0].aval.dtype, jnp.integer) for step in steps)
 
 
 def may_lose_x64(traced: Any) -> bool:

@@ -73,6 +73,7 @@ class Pytree(Variables):
         return [leaf for leaf, covered in pairs for _ in covered]
 
     def as_start(self, x0: Any) -> Any:
+        refuse_tracers(x0)
         leaves, tree = jax.tree_util.tree_flatten(x0)
         if tree == self._tree and not jax.tree_util.treedef_is_leaf(tree):
             return self.join([_widen(leaves[i]) for i in self._free])
@@ -85,6 +86,16 @@ class Pytree(Variables):
         for i, array in zip(self._free, arrays, strict=True):
             leaves[i] = array
         return jax.tree_util.tree_unflatten(self._tree, leaves)
+
+
+def refuse_tracers(tree: Any) -> None:
+    """Raise TypeError if `tree` holds a value that one of JAX's transformations is tracing."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree_util.tree_leaves(tree)):
+        raise TypeError(
+            "negcurv.solve runs in NumPy, so it cannot be traced by jax.grad, jax.jit or jax.vmap."
+            " Call it outside them: loop over args in place of vmap, and differentiate the"
+            " solution through result.hess_inv"
+        )
 
 
 def _is_array(x0: Any) -> bool:

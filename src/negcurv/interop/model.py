@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 
 from negcurv.backend.compiled import Array
 from negcurv.hessian.linearized import as_point
+from negcurv.interop.args import as_args
 from negcurv.interop.function import describe_gap
 from negcurv.interop.products import Products
 from negcurv.interop.shapes import Layout, read_start
@@ -143,6 +144,12 @@ class ModelProblem(Problem):
         layouts = self.model.variables.layouts
         return tuple((*shape, 2) if is_complex else shape for shape, is_complex in layouts)
 
+    @property
+    def args(self) -> tuple:
+        """What follows the variables in each call of the function."""
+        recipe: Any = self.model.recipe
+        return recipe.keywords.get("args", ())
+
     def flatten(self, tree: Any) -> np.ndarray:
         """Return one value for each variable, such as a side of `bounds`, with the shape of ``x0``.
 
@@ -269,11 +276,6 @@ def make_problem(fun: Any, source: str, model: ShapedModel) -> ModelProblem:
         products.notes.close(),
         model=model,
     )
-
-
-def as_args(args: Any) -> tuple:
-    """Return `args` as a tuple, as SciPy reads it."""
-    return args if isinstance(args, tuple) else (args,)
 
 
 def check_value(f: Any, kind: Any, expected: str) -> None:

@@ -14,6 +14,7 @@ import torch
 
 from negcurv.backend.compiled import Array
 from negcurv.interop import torch_graphs
+from negcurv.interop.args import takes
 from negcurv.interop.function import Function, OwnValue, describe_gap
 from negcurv.interop.model import ModelProblem, ShapedModel, make_problem
 from negcurv.interop.products import DIFFERENCES, Method, Notes, Products, Unsupported, first_line
@@ -31,7 +32,7 @@ def torch_problem(fun: Any, x0: Any, args: tuple = ()) -> ModelProblem:
         x0 = list(x0)
     is_module = isinstance(x0, torch.nn.Module)
     owner = x0 if is_module or isinstance(x0, list | tuple | Mapping) else [x0]
-    if is_module or _holds_parameters(x0) or not _takes(fun, 1 + len(args)):
+    if is_module or _holds_parameters(x0) or not takes(fun, 1 + len(args)):
         return _of_parameters(Reference(fun, owner), args=args)
     if torch.is_tensor(x0) and _may_be_closure(fun, x0, args):
         # It is one if it runs without x0, and still depends on it.
@@ -71,13 +72,13 @@ def _of_parameters(reference: Reference, args: tuple = ()) -> ModelProblem:
         return TorchFunction(Parameters(closure, owner).with_args(args))
 
     with_owner = functools.partial(fun, owner)
-    if not _takes(fun, len(args)):
+    if not takes(fun, len(args)):
         return _finish(fun, attempt(with_owner), Notes())
     try:
         function = attempt(fun)
     except Exception:
         # As for fun(module, weight=1) with one argument, which also binds without the module.
-        if args and _takes(fun, 1 + len(args)):
+        if args and takes(fun, 1 + len(args)):
             with contextlib.suppress(Exception):
                 return _finish(fun, attempt(with_owner), Notes())
         raise
@@ -236,7 +237,7 @@ def _any_single(dtypes: list[Any]) -> bool:
 
 def _may_be_closure(fun: Any, x0: Any, args: tuple) -> bool:
     """Say whether `fun`, which can take `x0` as an argument, may instead read it by itself."""
-    if not _takes(fun, len(args)):
+    if not takes(fun, len(args)):
         return False
     first = next(iter(inspect.signature(fun).parameters.values()))
     if first.default is x0:
@@ -246,17 +247,6 @@ def _may_be_closure(fun: Any, x0: Any, args: tuple) -> bool:
     # Such a closure is refused, since x0 cannot be varied.
     names = inspect.getclosurevars(fun)
     return any(value is x0 for value in (*names.nonlocals.values(), *names.globals.values()))
-
-
-def _takes(fun: Any, count: int) -> bool:
-    """Say whether `fun` can be called with `count` arguments."""
-    try:
-        inspect.signature(fun).bind(*[None] * count)
-    except TypeError:
-        return False
-    except ValueError:
-        return count == 1  # A built-in function with no signature.
-    return True
 
 
 def _holds_parameters(x0: Any) -> bool:
