@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,11 +22,19 @@ _INTERIOR_STEPS = 8
 _TOO_SHORT = 1e4
 
 
+class Steps(NamedTuple):
+    """The most that a difference moves each variable, and the relative error of its product."""
+
+    lengths: Array
+    error: float
+
+
 class FromGradients(Hessian):
     """Forward or `central` differences, which take the side of x that lies in the domain.
 
     Where both sides cross a bound, they are taken at a point just inside all the bounds. That point
-    serves every product at an iterate, so it costs one gradient.
+    serves every product at an iterate, so it costs one gradient. Steps that are `given` take the
+    place of the objective's own.
 
     Attributes
     ----------
@@ -36,9 +45,9 @@ class FromGradients(Hessian):
     name = "the difference of gradients"
     preserves_arguments = differenced = True
 
-    def __init__(self, objective: Objective, central: bool):
+    def __init__(self, objective: Objective, central: bool, given: Steps | None = None):
         super().__init__(objective.space, objective.budget)
-        self._objective, self._central = objective, central
+        self._objective, self._central, self._given = objective, central, given
         # The gradient is guarded already, and the reduction inside must be able to raise.
         self.function = self.checked = self._difference
         self._interior: tuple[Array, Array] | None = None
@@ -50,6 +59,8 @@ class FromGradients(Hessian):
         error = relative if objective.differenced else objective.precision / relative
         least = DEVIATIONS * max(error, objective.difference_error)
         self.noise = max(min(_MARGIN * error, _FLOAT32_ERROR), least)
+        if self._given:
+            self.steps, self.noise = self._given.lengths, DEVIATIONS * self._given.error
 
     def release(self) -> None:
         super().release()
@@ -65,7 +76,7 @@ class FromGradients(Hessian):
         total, square, wanted, weight = sums.tolist()
         if not 0 < square < math.inf:
             return np.full(v.size, 0.0 if square == 0 else np.nan)
-        step = total / square
+        step = 1 / self.space.norm_of(v / self.steps, math.inf) if self._given else total / square
         if wanted > _TOO_SHORT * step * weight > 0:
             # Variables with short steps would hold back the others, so each kind moves alone.
             slowed = np.abs(v) * step < self.steps / math.sqrt(_TOO_SHORT)

@@ -1,0 +1,166 @@
+"""The search for the steps at which central differences give the most accurate products.
+
+Steps are tried on a ladder, and the one whose product the next shorter one best confirms wins.
+Variables that are fixed in the objective's box do not move.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from negcurv.backend.compiled import EPS, Array
+from negcurv.backend.space import Space
+from negcurv.evaluation.objective import Objective, Point
+from negcurv.hessian.differenced import FromGradients, Steps
+
+#: The ratio of one step to the next. If it were whole, mere rounding could agree exactly.
+RATIO = math.exp(1.5)
+# The longest step, over the variable's size.
+_LONGEST = 0.25
+# Products that agree this well do not do so by chance, so the search ends once they get worse.
+_CONFIRMED = 1e-3
+
+
+def usual_step(objective: Objective) -> float:
+    """Return the relative step that balances rounding and truncation. Its square is the error."""
+    if objective.differenced:
+        return objective.value_precision ** (1 / 4)
+    return objective.precision ** (1 / 3)
+
+
+def search_along_vector(
+    objective: Objective,
+    point: Point,
+    random: np.random.Generator,
+    shape: Array | None = None,
+    thorough: bool = False,
+) -> Steps:
+    """Return the best multiple of `shape`, or of the sizes. It usually takes 7 calls of `jac`.
+
+    The error is that of S H S, where S has the diagonal `shape`. A `thorough` search does not
+    settle for the usual error, which long steps beat by far where f is nearly quadratic.
+    """
+    space, sizes = objective.space, _sizes(objective, point.x)
+    if shape is not None:
+        sizes = shape / space.norm_of(shape / sizes, math.inf)
+    v = sizes * random.choice([-1.0, 1.0], space.n)
+
+    def measure(step: float) -> Array:
+        return sizes * _product(objective, point, step * sizes, v)
+
+    ladder = _Ladder(objective, not _is_repeatable(objective, point, v), thorough)
+    step, error = ladder.climb(measure, 1e-20)
+    return Steps(step * sizes, error)
+
+
+def search_by_column(
+    objective: Objective,
+    point: Point,
+    random: np.random.Generator,
+    weights: Array | None = None,
+    thorough: bool = False,
+) -> tuple[Array, Array]:
+    """Return each variable's own best step, and its error, which is 1 if no step is confirmed.
+
+    A step is judged by the variable's column of H times `weights`, or else by its diagonal entry.
+    Without `jac` it is always the diagonal entry, and the steps are for differences of f too.
+    """
+    space, box, sizes = objective.space, objective.box, _sizes(objective, point.x)
+    v = sizes * random.choice([-1.0, 1.0], space.n)
+    ladder = _Ladder(objective, not _is_repeatable(objective, point, v), thorough)
+    lengths, errors = usual_step(objective) * sizes, np.zeros(space.n)
+
+    def measure(unit: Array, step: float) -> Array:
+        if objective.differenced:
+            axis = objective.axis(point.x.copy(), point.f, i := int(unit.argmax()))
+            return np.array([axis.difference(step * sizes[i]).curvature])
+        column = _product(objective, point, step * sizes, unit)
+        return column[unit > 0] if weights is None else weights * column
+
+    for j in range(space.size):
+        own = np.arange(space.offset, space.offset + space.n) == j
+        if space.any(bool((own & ~box.fixed if box else own).any())):
+            # A variable may be far smaller than its size was taken to be.
+            share = space.norm(point.x[own] / sizes[own])
+            shortest = max(1e4 * EPS * share, 1e-100) if share else 1e-20
+            step, errors[own] = ladder.climb(functools.partial(measure, 1.0 * own), shortest)
+            lengths[own] = step * sizes[own]
+    return lengths, errors
+
+
+class _Ladder:
+    """Relative steps that are the usual one times a power of `RATIO`, which is their rung."""
+
+    def __init__(self, objective: Objective, noisy: bool, thorough: bool):
+        self._space: Space = objective.space
+        self._usual, self._noisy = usual_step(objective), noisy
+        self._enough = 10 * EPS if thorough else 100 * self._usual**2
+
+    @np.errstate(all="ignore")
+    def climb(self, measure: Callable[[float], Array], shortest: float) -> tuple[float, float]:
+        """Return the step at which `measure` changes least, and that relative change."""
+        usual, space = self._usual, self._space
+        measured = functools.lru_cache(4)(lambda rung: measure(usual * RATIO**rung))
+
+        @functools.cache
+        def distance(rung: int) -> float:
+            longer, shorter = measured(rung), measured(rung - 1)
+            gap, size = (space.norm_of(each, math.inf) for each in (longer - shorter, longer))
+            return gap / size if gap < size else 1.0
+
+        def change(rung: int) -> float:
+            # Two noisy values may agree by chance. A rung lower, noise is `RATIO` times as large.
+            found = distance(rung)
+            return found if found <= 100 * usual**2 else max(found, distance(rung - 1) / RATIO)
+
+        bottom, top = (int(math.log(step / usual, RATIO)) for step in (shortest, _LONGEST))
+        # An inner solve that starts from its last answer ignores short steps, which then agree.
+        first = top if self._noisy else 0
+        best, least, sudden = first, change(first), None
+        for way, last in ((-1, bottom), (1, top)):
+            for rung in range(first + way, last + way, way):
+                if least <= self._enough:
+                    break
+                found = change(rung)
+                # Truncation fades by degrees. Sudden agreement may mean that a term of f is lost.
+                if way < 0 and found < _CONFIRMED and distance(rung + 1) > 0.1:
+                    sudden = rung
+                    break
+                if found < least:
+                    best, least = rung, found
+                elif least < _CONFIRMED:
+                    break
+        if sudden is not None and least > 10 * _CONFIRMED and not self._noisy:
+            best, least = sudden, change(sudden)
+        return usual * RATIO**best, max(least, min(usual**2, self._enough))
+
+
+def _sizes(objective: Objective, x: Array) -> Array:
+    sizes = objective.sizes.at(x)
+    if box := objective.box:
+        np.minimum(sizes, box.upper - box.lower, out=sizes, where=~box.fixed)
+    return sizes
+
+
+def _product(objective: Objective, point: Point, lengths: Array, v: Array) -> Array:
+    hessian = FromGradients(objective, True, Steps(lengths, 0.0))
+    hessian.move_to(point.x, point.g)
+    return hessian.product(v)
+
+
+@np.errstate(all="ignore")
+def _is_repeatable(objective: Objective, point: Point, v: Array) -> bool:
+    """Say whether a short step along `v` gives the same change before and after a long one."""
+    space, usual, far = objective.space, usual_step(objective), _LONGEST / RATIO
+    if objective.box:
+        v = objective.box.inwards(point.x, v, _LONGEST)
+
+    def change(step: float) -> Array:
+        if objective.differenced:
+            return np.array([objective.probe(point.x + step * v).f - point.f])
+        return np.where(v == 0, 0.0, v * (objective.probe_gradient(point.x + step * v) - point.g))
+
+    before, _, after = change(usual), change(far), change(usual)
+    return not space.norm(after - before) > 100 * usual**2 * space.norm(before)
