@@ -1,3 +1,4 @@
+import inspect
 import math
 
 import numpy as np
@@ -99,3 +100,8 @@ def test_the_seed_decides_which_way_a_maximum_is_left():
     assert_same_run(*(negcurv.solve(case, seed=np.random.default_rng(5)) for _ in range(2)))
     ends = {tuple(np.sign(negcurv.solve(case, seed=seed).x)) for seed in (0, 1, None, None)}
     assert len(ends) == 4
+
+
+def test_the_signature_shows_the_defaults_that_are_used():
+    shown = inspect.signature(negcurv.minimize).parameters
+    assert resolve(**{name: parameter.default for name, parameter in shown.items()}) == resolve()

@@ -195,36 +195,14 @@ def minimize(
     MemoryError
         If the run cannot fit in memory.
     """
+    given = dict(locals())  # The signature is the one list of the options.
     if comm is not None and not hasattr(comm, "Allreduce"):
         raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
     try:
         _refuse_unknown(unknown)
         arguments.refuse_constraints(constraints)
         functions = arguments.check_functions(fun, jac, hess, hessp, args)
-        options = resolve(
-            method=method,
-            preset=preset,
-            directions=directions,
-            memory=memory,
-            gtol=gtol,
-            tol=tol,
-            norm=norm,
-            max_step=max_step,
-            maxfun=maxfun,
-            check_curvature=check_curvature,
-            preconditioner=preconditioner,
-            hess_sparsity=hess_sparsity,
-            maxiter=maxiter,
-            max_time=max_time,
-            max_products=max_products,
-            max_vectors=max_vectors,
-            threads=threads,
-            seed=seed,
-            ftol=ftol,
-            xtol=xtol,
-            maxcor=maxcor,
-            maxls=maxls,
-        )
+        options = resolve(**given)
         call = Call(functions, x0, options, callback, bounds, x_scale, comm is not None)
         # As in SciPy, the relative step belongs to jac="2-point" and its like.
         call.read_steps(eps, finite_diff_rel_step, prefers_relative=isinstance(jac, str))

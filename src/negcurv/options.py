@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Collection
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.random.bit_generator import ISeedSequence
@@ -14,6 +14,8 @@ from numpy.random.bit_generator import ISeedSequence
 from negcurv import tuning
 from negcurv.methods import FINDERS, METHODS
 from negcurv.tuning import Tuning
+
+Keywords: TypeAlias = dict[str, Any]
 
 DIRECTIONS = tuple(FINDERS)
 PRECONDITIONERS = ("auto", "lbfgs", "banded", "sparse")
@@ -102,72 +104,47 @@ class Options(NamedTuple):
         return np.random.Generator(np.random.PCG64(sequence))
 
 
-def resolve(
-    *,
-    method: Any = "adaptive",
-    preset: Any = None,
-    directions: Any = None,
-    memory: Any = None,
-    gtol: Any = None,
-    tol: Any = None,
-    norm: Any = 2,
-    max_step: Any = None,
-    maxfun: Any = None,
-    check_curvature: Any = None,
-    preconditioner: Any = DEFAULT,
-    hess_sparsity: Any = None,
-    maxiter: Any = None,
-    max_time: Any = None,
-    max_products: Any = None,
-    max_vectors: Any = None,
-    threads: Any = None,
-    seed: Any = 0,
-    ftol: Any = None,
-    xtol: Any = None,
-    maxcor: Any = None,
-    maxls: Any = None,
-) -> Options:
-    """Check the keywords of `minimize`. Those that were given win over the preset."""
-    method = _choice("method", "adaptive" if method is None else method, METHODS)
+def resolve(**given: Any) -> Options:
+    """Check those arguments of `minimize` that are settings. What is given wins over the preset."""
+    method = _choice(given, "method", METHODS, "adaptive")
     row = METHODS[method]
-    paper = preset is not None and bool(_choice("preset", preset, ("paper",)))
-    if directions is None:
-        directions = row.directions if paper else "krylov"
-    directions = _choice("directions", directions, DIRECTIONS)
-
-    preconditioner = _preconditioner(preconditioner, paper, directions)
-    checks, quick = _curvature_check(check_curvature, row.checks_curvature or not paper)
-    if max_vectors is None and paper and preconditioner is None:
-        max_vectors = LEAST_VECTORS
-    if not isinstance(seed, np.random.Generator):
-        seed = _count("seed", seed, None)
-    if not (max_step := _amount("max_step", max_step, math.inf)):
+    paper = _choice(given, "preset", ("paper",)) is not None
+    directions = _choice(given, "directions", DIRECTIONS, row.directions if paper else "krylov")
+    preconditioner = _preconditioner(given, None if paper else "auto", directions)
+    checks, quick = _curvature_check(given, row.checks_curvature or not paper)
+    vectors = LEAST_VECTORS if paper and preconditioner is None else None
+    gtol = _amount(given, "gtol", _amount(given, "tol"))
+    if not isinstance(seed := given.get("seed", 0), np.random.Generator):
+        seed = _count(given, "seed", seed)
+    if not (max_step := _amount(given, "max_step", math.inf)):
         raise ValueError("max_step must be positive, not 0")
+    if (norm := _amount(given, "norm", 2.0, least=-math.inf)) not in (2, math.inf):
+        raise ValueError(f"norm must be 2 or numpy.inf, not {norm!r}")
 
     return Options(
-        method,
-        tuning.PAPER if paper else tuning.DEFAULT,
-        directions,
-        _count("memory", memory, row.memory),
-        _amount("gtol", gtol, _amount("tol", tol, 1e-5)),
-        gtol is None and tol is None and not paper,
-        _norm(norm),
-        max_step,
-        _limit("maxfun", maxfun, math.inf, 1),
-        checks,
-        preconditioner,
-        hess_sparsity,
-        _limit("maxiter", maxiter, None),
-        _amount("max_time", max_time, math.inf),
-        _limit("max_products", max_products, math.inf),
-        _count("max_vectors", max_vectors, None, LEAST_VECTORS),
-        _count("threads", threads, 0, 1),
-        seed,
-        _amount("ftol", ftol, None),
-        _amount("xtol", xtol, None),
-        _count("maxcor", maxcor, None, 1),
-        _count("maxls", maxls, None, 1),
-        quick,
+        method=method,
+        tuning=tuning.PAPER if paper else tuning.DEFAULT,
+        directions=directions,
+        memory=_count(given, "memory", row.memory),
+        gtol=1e-5 if gtol is None else gtol,
+        unit_free=gtol is None and not paper,
+        norm=norm,
+        max_step=max_step,
+        maxfun=_limit(given, "maxfun", math.inf, least=1),
+        check_curvature=checks,
+        preconditioner=preconditioner,
+        hess_sparsity=given.get("hess_sparsity"),
+        maxiter=_limit(given, "maxiter"),
+        max_time=_amount(given, "max_time", math.inf),
+        max_products=_limit(given, "max_products", math.inf),
+        max_vectors=_count(given, "max_vectors", vectors, least=LEAST_VECTORS),
+        threads=_count(given, "threads", 0, least=1),
+        seed=seed,
+        ftol=_amount(given, "ftol"),
+        xtol=_amount(given, "xtol"),
+        maxcor=_count(given, "maxcor", least=1),
+        maxls=_count(given, "maxls", least=1),
+        quick_check=quick,
     )
 
 
@@ -177,71 +154,61 @@ def suggest(word: str, known: Collection[str]) -> str:
     return f" Did you mean {near[0]!r}?" if near else ""
 
 
-def _preconditioner(given: Any, paper: bool, directions: str) -> Any:
-    if given is DEFAULT:
-        return None if paper else "auto"
-    if given is None:
+def _preconditioner(given: Keywords, default: str | None, directions: str) -> Any:
+    if (value := given.get("preconditioner", DEFAULT)) is DEFAULT:
+        return default
+    if value is None:
         return None
-    if isinstance(given, str):
-        given = _choice("preconditioner", given, PRECONDITIONERS)
-        if given == "auto":
-            return given
-    elif not any(hasattr(given, name) for name in ("__call__", "matvec", "__len__")):
+    if isinstance(value, str):
+        value = _choice(given, "preconditioner", PRECONDITIONERS)
+        if value == "auto":
+            return value
+    elif not any(hasattr(value, name) for name in ("__call__", "matvec", "__len__")):
         raise TypeError("preconditioner must be a name, None, an operator, or a function of x")
     if directions != "krylov":
         raise ValueError(f"preconditioner needs directions='krylov', not {directions!r}")
-    return given
+    return value
 
 
-def _curvature_check(given: Any, default: bool) -> tuple[bool, bool]:
+def _curvature_check(given: Keywords, default: bool) -> tuple[bool, bool]:
     """Return whether curvature is checked, and whether the check is the quick one."""
-    if given is None:
+    if (value := given.get("check_curvature")) is None:
         return default, False
-    if isinstance(given, str) and given.lower() == "quick":
+    if isinstance(value, str) and value.lower() == "quick":
         return True, True
-    if not isinstance(given, numbers.Integral | np.bool_):
-        raise TypeError(f"check_curvature must be True, False or 'quick', not {given!r}")
-    return bool(given), False
+    if not isinstance(value, numbers.Integral | np.bool_):
+        raise TypeError(f"check_curvature must be True, False or 'quick', not {value!r}")
+    return bool(value), False
 
 
-def _norm(given: Any) -> float:
-    if (norm := _amount("norm", given, 2.0, -math.inf)) not in (2, math.inf):
-        raise ValueError(f"norm must be 2 or numpy.inf, not {norm!r}")
-    return norm
-
-
-def _choice(name: str, value: Any, known: Collection[str]) -> str:
+def _choice(given: Keywords, name: str, known: Collection[str], default: Any = None) -> Any:
+    if (value := given.get(name)) is None:
+        return default
     if isinstance(value, str) and value.lower() in known:
         return value.lower()
     listed = ", ".join(map(repr, known))
     raise ValueError(f"{name} must be one of {listed}, not {value!r}.{suggest(str(value), known)}")
 
 
-def _amount(name: str, value: Any, default: Any, least: float = 0) -> Any:
-    if value is None:
+def _amount(given: Keywords, name: str, default: Any = None, least: float = 0) -> Any:
+    if (value := given.get(name)) is None:
         return default
     # The test for an abstract class is slow, so the usual types come first.
     kind = type(value)
-    if (
-        kind is not float
-        and kind is not int
-        and (kind is bool or not isinstance(value, numbers.Real))
-    ):
+    if kind not in (float, int) and (kind is bool or not isinstance(value, numbers.Real)):
         raise TypeError(f"{name} must be a number, not {value!r}")
     if not value >= least:  # type: ignore[operator]
         raise ValueError(f"{name} must be at least {least}, not {value!r}")
     return float(value) if not isinstance(value, int) or value < 1e300 else math.inf
 
 
-def _count(name: str, value: Any, default: Any, least: int = 0) -> Any:
-    if value is None:
+def _count(given: Keywords, name: str, default: Any = None, least: int = 0) -> Any:
+    if (value := given.get(name)) is None:
         return default
-    if not (_amount(name, value, None, least).is_integer() or isinstance(value, int)):
+    if not (_amount(given, name, least=least).is_integer() or isinstance(value, int)):
         raise ValueError(f"{name} must be a whole number, not {value!r}")
     return int(value)
 
 
-def _limit(name: str, value: Any, default: Any, least: int = 0) -> Any:
-    if value is None:
-        return default
-    return math.inf if _amount(name, value, 0) == math.inf else _count(name, value, default, least)
+def _limit(given: Keywords, name: str, default: Any = None, least: int = 0) -> Any:
+    return math.inf if _amount(given, name) == math.inf else _count(given, name, default, least)

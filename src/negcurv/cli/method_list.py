@@ -87,8 +87,7 @@ def _options(word: str, pairs: Sequence[str]) -> dict[str, Any]:
 
 
 def _check_ours(method: str, options: Any) -> None:
-    checked = inspect.signature(resolve).parameters
     try:
-        resolve(method=method, **{key: value for key, value in options.items() if key in checked})
+        resolve(method=method, **options)
     except (TypeError, ValueError) as error:
         raise BadCall(f"In the options of {method}: {error}") from error
