@@ -5,7 +5,7 @@ import importlib
 from typing import Any, NamedTuple
 
 
-class Method(NamedTuple):
+class MethodSettings(NamedTuple):
     """One row of the table. `directions` and `checks_curvature` apply under the preset alone."""
 
     #: The step rule, as module.Class in `negcurv.steps`. Listing methods then loads no solver.
@@ -20,16 +20,16 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "adaptive": Method(
+    "adaptive": MethodSettings(
         "adaptive.Adaptive", 0, "krylov", False, quasi_newton=True, takes_bounds=True
     ),
-    "curvilinear": Method(
+    "curvilinear": MethodSettings(
         "curvilinear.Curvilinear", 0, "krylov", False, quasi_newton=True, takes_bounds=True
     ),
-    "armijo": Method("armijo.Armijo", 10, "bunch-parlett", True, takes_bounds=True),
-    "goldstein": Method("goldstein.Goldstein", 6, "bunch-parlett", False),
-    "wolfe": Method("wolfe.Wolfe", 6, "bunch-parlett", False),
-    "mukai-polak": Method("mukai_polak.MukaiPolak", 0, "eigen", True),
+    "armijo": MethodSettings("armijo.Armijo", 10, "bunch-parlett", True, takes_bounds=True),
+    "goldstein": MethodSettings("goldstein.Goldstein", 6, "bunch-parlett", False),
+    "wolfe": MethodSettings("wolfe.Wolfe", 6, "bunch-parlett", False),
+    "mukai-polak": MethodSettings("mukai_polak.MukaiPolak", 0, "eigen", True),
 }
 
 #: The direction finders that factor all of H, as module.Class in `negcurv.directions`.

@@ -10,7 +10,7 @@ import click
 
 from negcurv.cli import common, solve_view
 from negcurv.cli.common import BadCall
-from negcurv.cli.solve_run import Progress
+from negcurv.cli.solve_run import RunSoFar
 from negcurv.cli.wording import CHECKS, Wording
 from negcurv.experiments.text import one_line
 
@@ -120,7 +120,7 @@ def solve(
     """
     options = _keywords(given)
     reword = _wording(name, output, [x0, plot, given["checkpoint"], given["x_scale"]])
-    run = Progress(keep_best=output is not None)
+    run = RunSoFar(keep_best=output is not None)
     with ExitStack() as until_saved:
         with (
             solve_view.progress(run.describe, lambda: run.compiling),
@@ -202,7 +202,7 @@ def _wording(name: str, output: Path | None, others: list[Any]) -> Wording:
 
 
 def _fail(
-    error: BaseException, model: Path, reword: Wording, run: Progress, output: Path | None
+    error: BaseException, model: Path, reword: Wording, run: RunSoFar, output: Path | None
 ) -> NoReturn:
     """Save what a run had reached when it raised `error`, and report that."""
     from negcurv.cli import vectors

@@ -10,7 +10,7 @@ from typing import Any
 _ENDINGS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGXCPU", "SIGUSR1", "SIGUSR2", "SIGBREAK")
 
 
-class Progress:
+class RunSoFar:
     """What is known of a run while it goes on: its latest figures, and its best iterate."""
 
     def __init__(self, keep_best: bool) -> None:

@@ -29,7 +29,7 @@ _FAULTS = {
 }
 
 
-class Products(Protocol):
+class Operator(Protocol):
     """The part of `negcurv.hessian.operator.Hessian` that the tests use."""
 
     name: str
@@ -43,7 +43,7 @@ class Products(Protocol):
 
 def compare(
     objective: Objective,
-    hessian: Products | None,
+    hessian: Operator | None,
     point: Point,
     random: np.random.Generator,
     tolerance: float = _TOLERANCE,
@@ -87,7 +87,7 @@ def compare(
 
 
 def products_agree(
-    objective: Objective, hessian: Products, point: Point, random: np.random.Generator, noise: Noise
+    objective: Objective, hessian: Operator, point: Point, random: np.random.Generator, noise: Noise
 ) -> bool:
     """Say whether a product matches differences of the gradient, as far as these can tell."""
     if objective.box:
@@ -150,7 +150,7 @@ class _Probe:
         return math.nan if self.at_pole else error
 
     @np.errstate(all="ignore")
-    def product_errors(self, hessian: Products) -> tuple[float, float]:
+    def product_errors(self, hessian: Operator) -> tuple[float, float]:
         """Return the errors of the symmetry and of the product."""
         point, v, space = self._point, self._v, self._space
         hessian.move_to(point.x, point.g)

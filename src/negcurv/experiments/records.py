@@ -32,7 +32,7 @@ class RecordError(ValueError):
 
 
 @dataclass(frozen=True)
-class Record:
+class RunRecord:
     """A run's settings, the SIF files that it read, where it was made, and how it ended."""
 
     task: Task
@@ -41,7 +41,7 @@ class Record:
     outcome: Outcome
 
 
-def read_records(path: Path) -> list[Record]:
+def read_records(path: Path) -> list[RunRecord]:
     """Read and check a file of records.
 
     Raises
@@ -89,7 +89,7 @@ def _read_lines(path: Path) -> list[str]:
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\n").split("\n")
 
 
-def _record(data: Any, path: Path) -> Record:
+def _record(data: Any, path: Path) -> RunRecord:
     version = data.get("format") if isinstance(data, dict) else None
     if isinstance(version, bool) or not (isinstance(version, int | float) and version >= 1):
         raise ValueError("it has no format version")
@@ -107,7 +107,7 @@ def _record(data: Any, path: Path) -> Record:
             if getattr(outcome, name) is None:
                 raise ValueError(f"{name!r} cannot be null in a solved run")
     sif = _typed(str | None, settings["sif"], "sif")
-    return Record(task, sif, _typed(dict, data["environment"], "environment"), outcome)
+    return RunRecord(task, sif, _typed(dict, data["environment"], "environment"), outcome)
 
 
 def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from negcurv.backend.compiled import Array, fetch_add, kernel, locate, subroutin
 from negcurv.backend.space import Space
 from negcurv.backend.threads import BLOCK, team_for
 from negcurv.krylov._loop import next_stage
-from negcurv.krylov._state import MAX_RANK, R_R, R_Z, W_R, Base, Stage, State, state_at
+from negcurv.krylov._state import MAX_RANK, R_R, R_Z, W_R, Base, CGRun, Stage, state_at
 from negcurv.krylov._sweeps import sweep
 
 # Polls that take about as long as one block, which is less than waking from sleep would.
@@ -24,7 +24,7 @@ class BlockRunner:
     `passes_p` is set the product gets p itself, and checksums tell if it wrote there.
     """
 
-    def __init__(self, state: State, space: Space, threads: int, passes_p: bool):
+    def __init__(self, state: CGRun, space: Space, threads: int, passes_p: bool):
         self._state, self._space, self.passes_p = state, space, passes_p
         blocks = max(1, -(-space.n // BLOCK))
         self._checksums = np.zeros((2, blocks), dtype=np.int64)

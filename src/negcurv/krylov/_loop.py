@@ -16,7 +16,7 @@ from negcurv.backend.compiled import (
     view,
 )
 from negcurv.krylov._recurrence import decide
-from negcurv.krylov._state import MAX_RANK, W_R, Base, Stage, State, state_at
+from negcurv.krylov._state import MAX_RANK, W_R, Base, CGRun, Stage, state_at
 from negcurv.krylov._sweeps import restore_x, sweep
 
 _READABLE = VECTOR.copy(readonly=True)
@@ -47,7 +47,7 @@ def next_stage(address: int, sums: Array) -> bool:
 
 
 @subroutine
-def _next_stage(c: State, sums: Array) -> bool:
+def _next_stage(c: CGRun, sums: Array) -> bool:
     decide(c, sums)
     if c.stage == Stage.SOLVE and c.base == Base.BAND and c.band_solver:
         band, r, z = view(c.band, 0, c.n * (c.width + 1)), view(c.r, 0, c.n), view(c.z, 0, c.n)

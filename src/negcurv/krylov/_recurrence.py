@@ -7,7 +7,7 @@ just z / √rho.
 import math
 
 from negcurv.backend.compiled import EPS, Array, subroutine, view
-from negcurv.krylov._state import B_S, HP_HP, P_HP, P_P, R_R, R_Z, S_P, S_S, W_R, Base, Stage, State
+from negcurv.krylov._state import B_S, HP_HP, P_HP, P_P, R_R, R_Z, S_P, S_S, W_R, Base, CGRun, Stage
 from negcurv.krylov.rules import CGExit
 from negcurv.krylov.tridiagonal import leftmost_value
 
@@ -22,7 +22,7 @@ _UNDERFLOW = 1e-200
 
 
 @subroutine
-def decide(c: State, sums: Array) -> None:
+def decide(c: CGRun, sums: Array) -> None:
     """Take the complete `sums` of the stage just swept, and move to the next stage."""
     if c.stage == Stage.CURVATURE:
         _choose_step(c, sums)
@@ -44,7 +44,7 @@ def decide(c: State, sums: Array) -> None:
 
 
 @subroutine
-def _choose_step(c: State, sums: Array) -> None:
+def _choose_step(c: CGRun, sums: Array) -> None:
     p_hp = sums[P_HP] + c.shift * sums[P_P]
     if not (math.isfinite(p_hp) and math.isfinite(sums[HP_HP])):
         c.exit, c.stage = CGExit.NONFINITE, Stage.DONE
@@ -80,7 +80,7 @@ def _choose_step(c: State, sums: Array) -> None:
 
 
 @subroutine
-def _choose_direction(c: State, sums: Array) -> None:
+def _choose_direction(c: CGRun, sums: Array) -> None:
     c.r_r = sums[R_R]
     rho = c.gamma * c.r_r if c.base == Base.SCALAR else sums[R_Z]
     core, weights = view(c.core, 0, c.rank * c.rank), view(c.weights, 0, c.rank)
@@ -111,7 +111,7 @@ def _choose_direction(c: State, sums: Array) -> None:
 
 
 @subroutine
-def _stops(c: State, off: Array) -> bool:
+def _stops(c: CGRun, off: Array) -> bool:
     k, last = c.k, c.theta
     if c.indefinite or c.lanczos_steps:
         diagonal = view(c.diagonal, 0, k)

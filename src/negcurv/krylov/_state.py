@@ -31,7 +31,7 @@ P_HP, P_P, HP_HP, S_S, S_P, B_S, R_R, R_Z, W_R = range(9)
 MAX_RANK = 128
 
 
-class State(ctypes.Structure):
+class CGRun(ctypes.Structure):
     """Kernels get its address alone, because each array argument costs as much as a sweep."""
 
     # Vectors.
@@ -106,5 +106,5 @@ class State(ctypes.Structure):
     second_pass: int
 
 
-#: In a kernel, the `State` at an address.
-state_at = accessor(State)
+#: In a kernel, the `CGRun` at an address.
+state_at = accessor(CGRun)

@@ -6,14 +6,14 @@ Each pass leaves partial sums. See `_state` for the letters.
 import math
 
 from negcurv.backend.compiled import Array, subroutine, view
-from negcurv.krylov._state import B_S, HP_HP, P_HP, P_P, R_R, S_P, S_S, W_R, Base, Stage, State
+from negcurv.krylov._state import B_S, HP_HP, P_HP, P_P, R_R, S_P, S_S, W_R, Base, CGRun, Stage
 
 # Variables that stay in the first-level cache while the rows of W pass over them.
 _TILE = 1024
 
 
 @subroutine
-def sweep(c: State, product: int, lo: int, hi: int, sums: Array) -> None:
+def sweep(c: CGRun, product: int, lo: int, hi: int, sums: Array) -> None:
     """Do the current stage on variables lo to hi. `product` is the address of Hp."""
     if c.stage == Stage.CURVATURE:
         p, hp = view(c.p, lo, hi), view(product, lo, hi)
@@ -46,7 +46,7 @@ def sweep(c: State, product: int, lo: int, hi: int, sums: Array) -> None:
 
 
 @subroutine
-def _residual(c: State, hp: Array, lo: int, hi: int) -> float:
+def _residual(c: CGRun, hp: Array, lo: int, hi: int) -> float:
     r, p = view(c.r, lo, hi), view(c.p, lo, hi)
     hp_weight, shift, r_r = c.hp_weight, c.shift, 0.0
     if c.lanczos_steps:
@@ -70,7 +70,7 @@ def _residual(c: State, hp: Array, lo: int, hi: int) -> float:
 
 
 @subroutine
-def _project(c: State, lo: int, hi: int, sums: Array) -> None:
+def _project(c: CGRun, lo: int, hi: int, sums: Array) -> None:
     # R_Z comes just before W_R, so z serves as row -1 of W.
     r = view(c.r, lo, hi)
     for j in range(0 if c.base == Base.SCALAR else -1, c.rank):
@@ -98,7 +98,7 @@ def add_rows(
 
 
 @subroutine
-def _direction(c: State, lo: int, hi: int, sums: Array) -> None:
+def _direction(c: CGRun, lo: int, hi: int, sums: Array) -> None:
     plain = c.base == Base.SCALAR and c.rank == 0
     if c.rank:
         base_weight, base = (c.gamma, c.r) if c.base == Base.SCALAR else (1.0, c.z)
@@ -144,7 +144,7 @@ def _direction(c: State, lo: int, hi: int, sums: Array) -> None:
 
 
 @subroutine
-def restore_x(c: State, at_end: bool) -> bool:
+def restore_x(c: CGRun, at_end: bool) -> bool:
     """Undo what the product wrote to its x, and say whether it may have used such an x since.
 
     A product that never has is looked at ever more rarely, and at the end of a run.

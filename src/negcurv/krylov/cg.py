@@ -14,7 +14,7 @@ from negcurv.evaluation.returned import as_vector
 from negcurv.hessian.operator import Hessian
 from negcurv.krylov._blocks import BlockRunner
 from negcurv.krylov._loop import advance, advance_address, compiled_driver
-from negcurv.krylov._state import MAX_RANK, W_R, Base, Stage, State
+from negcurv.krylov._state import MAX_RANK, W_R, Base, CGRun, Stage
 from negcurv.krylov.inverse import IDENTITY, Inverse, band_solver_address, solve_band
 from negcurv.krylov.ritz import CurvatureDirection, combine_basis, orient
 from negcurv.krylov.rules import CGExit, CGResult, CGRules
@@ -57,7 +57,7 @@ class ConjugateGradient:
     def __init__(self, hessian: Hessian, basis_size: int = 0, threads: int = 1):
         self.hessian = self._whole = hessian
         self.space = hessian.space
-        self._state = c = State()
+        self._state = c = CGRun()
         self._address = ctypes.addressof(c)
         self._advance = advance_address()
         c.n = n = self.space.n

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from negcurv.problems.errors import ProblemError, suggestion
-from negcurv.problems.sizes import Sizes, at_least, between, multiples, squares
+from negcurv.problems.sizes import SizeRange, at_least, between, multiples, squares
 
 GROUPS = ("table3", "small", "applied", "bounded")
 
@@ -30,7 +30,7 @@ class Entry:
     builder: str
     summary: str
     default_n: int
-    size_rule: Sizes
+    size_rule: SizeRange
     arguments: tuple[Any, ...] = ()
     parameters: Mapping[str, float] = field(default_factory=dict)
     vectors: int = 5
@@ -42,17 +42,17 @@ class Entry:
 
 
 def _large(
-    name: str, builder: str, summary: str, sizes: Sizes, n: int = 1000, **rest: Any
+    name: str, builder: str, summary: str, sizes: SizeRange, n: int = 1000, **rest: Any
 ) -> Entry:
     return Entry(name, "table3", builder, summary, n, sizes, **rest)
 
 
-def _small(name: str, summary: str, n: int, sizes: Sizes | None = None, **rest: Any) -> Entry:
+def _small(name: str, summary: str, n: int, sizes: SizeRange | None = None, **rest: Any) -> Entry:
     builder = rest.pop("builder", name.replace("-", "_"))
     return Entry(name, "small", f"residuals.{builder}", summary, n, sizes or between(n, n), **rest)
 
 
-def _applied(name: str, summary: str, n: int, sizes: Sizes, vectors: int) -> Entry:
+def _applied(name: str, summary: str, n: int, sizes: SizeRange, vectors: int) -> Entry:
     builder = f"{name.replace('-', '_')}.build"
     return Entry(name, "applied", builder, summary, n, sizes, (), {"seed": 0}, vectors)
 
@@ -64,10 +64,10 @@ _ENTRIES = (
     _large("BRYBND", "broyden.brybnd", "Broyden's banded system", at_least(7),
            parameters={"KAPPA1": 2.0, "KAPPA2": 5.0, "KAPPA3": 1.0, "LB": 5, "UB": 1}),
     _large("CHAINWOO", "banded.chainwoo", "chained Wood function",
-           Sizes("even from 4", 1, lambda k: 2 * k + 2, "NS"), vectors=6),
+           SizeRange("even from 4", 1, lambda k: 2 * k + 2, "NS"), vectors=6),
     _large("COSINE", "chains.cosine", "chain of cosines", at_least(2)),
     _large("CRAGGLVY", "chains.cragglvy", "chained Cragg-Levy function",
-           Sizes("even from 4", 1, lambda k: 2 * k + 2, "M")),
+           SizeRange("even from 4", 1, lambda k: 2 * k + 2, "M")),
     *(_large(f"CURLY{k}", "windows.curly", f"quartics of sums of {k + 1} neighbours", at_least(k),
              arguments=(k,), vectors=4) for k in (10, 20, 30)),
     _large("DIXMAANA", "banded.dixmaan", "Dixon-Maany, equal weights", multiples(3, "M"), 1500,
@@ -76,7 +76,7 @@ _ENTRIES = (
            arguments=(True,), vectors=6),
     _large("DQRTIC", "diagonal.dqrtic", "separable quartic", at_least(1), vectors=4),
     _large("EIGENALS", "matrices.eigenals", "eigenvalues by least squares",
-           Sizes("k(k + 1)", 1, lambda k: k * (k + 1), "N"), 930, vectors=16),
+           SizeRange("k(k + 1)", 1, lambda k: k * (k + 1), "N"), 930, vectors=16),
     _large("FLETCHCR", "chains.fletchcr", "Fletcher's chained Rosenbrock", at_least(2)),
     _large("FMINSURF", "surface.fminsurf", "minimal surface, free boundary", squares(2, "P"), 1024,
            vectors=8),
@@ -97,20 +97,20 @@ _ENTRIES = (
            arguments=((3, 1, 7, 4),), vectors=4),
     _large("NONDIA", "bordered.nondia", "Shanno's nondiagonal Rosenbrock", at_least(2)),
     _large("NONDQUAR", "bordered.nondquar", "quartic with an arrowhead Hessian",
-           Sizes("even from 4", 4, parameter="N", stride=2), vectors=6),
+           SizeRange("even from 4", 4, parameter="N", stride=2), vectors=6),
     _large("POWER", "diagonal.power", "Oren's power function", at_least(1), vectors=3),
     _large("SCHMVETT", "banded.schmvett", "Schmidt-Vetters function", at_least(3), vectors=6),
     _large("SINQUAD", "bordered.sinquad", "sines and squares", at_least(3), vectors=6),
     _large("SPARSINE", "scattered.sparsine", "scattered sums of sines", at_least(1), vectors=7),
     _large("SPMSRTLS", "tridiagonal_root.spmsrtls", "tridiagonal matrix square root",
-           Sizes("3k - 2 from 10", 4, lambda k: 3 * k - 2, "M"), vectors=9),
+           SizeRange("3k - 2 from 10", 4, lambda k: 3 * k - 2, "M"), vectors=9),
     _large("SROSENBR", "chains.srosenbr", "separable Rosenbrock", multiples(2, "N/2")),
     _large("TESTQUAD", "diagonal.testquad", "quadratic, condition number 1e6", at_least(8),
            vectors=4),
     _large("TRIDIA", "chains.tridia", "tridiagonal quadratic", at_least(2),
            parameters={"ALPHA": 2.0, "BETA": 1.0, "GAMMA": 1.0, "DELTA": 1.0}),
     _large("VAREIGVL", "eigenpair.vareigvl", "Auchmuty's variational eigenvalue",
-           Sizes("9 or more", 8, lambda k: k + 1, "N"), parameters={"M": 4, "Q": 1.5}),
+           SizeRange("9 or more", 8, lambda k: k + 1, "N"), parameters={"M": 4, "Q": 1.5}),
     _small("beale", "Beale's function", 2),
     _small("biggs-exp6", "Biggs's fit of three exponentials", 6),
     _small("box-3d", "Box's fit of two exponentials", 3),
@@ -138,7 +138,7 @@ _ENTRIES = (
     _small("wood", "Wood's function", 4),
     _applied("matrix-completion", "rank-5 factors from noisy entries", 2000, multiples(10), 26),
     _applied("ginzburg-landau", "vortices on a 2-D grid", 2048,
-             Sizes("2k² from 8", 2, lambda k: 2 * k * k), 3),
+             SizeRange("2k² from 8", 2, lambda k: 2 * k * k), 3),
     _applied("lennard-jones", "a cluster of n/3 atoms", 450, multiples(3, least=2), 20),
     _applied("robust-regression", "Cauchy loss, badly scaled features", 1000, at_least(1, None),
              130),

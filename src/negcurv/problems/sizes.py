@@ -8,7 +8,7 @@ from negcurv.problems.errors import ProblemError
 
 
 @dataclass(frozen=True)
-class Sizes:
+class SizeRange:
     """The sizes ``n_of(k)`` for k from `least` to `most` by `stride`; `n_of` is increasing.
 
     `parameter` is the name of k in the problem's SIF file, if it has one.
@@ -42,26 +42,26 @@ class Sizes:
         raise ProblemError(f"{name} cannot have n = {n} (sizes: {self.words}). Try {nearest}.")
 
 
-def at_least(least: int, parameter: str | None = "N") -> Sizes:
+def at_least(least: int, parameter: str | None = "N") -> SizeRange:
     """Return every size from `least` up."""
-    return Sizes(f"{least} or more" if least > 1 else "any", least, parameter=parameter)
+    return SizeRange(f"{least} or more" if least > 1 else "any", least, parameter=parameter)
 
 
-def between(least: int, most: int) -> Sizes:
+def between(least: int, most: int) -> SizeRange:
     """Return every size from `least` to `most`."""
-    return Sizes(f"{least} to {most}" if most > least else f"{least} only", least, most=most)
+    return SizeRange(f"{least} to {most}" if most > least else f"{least} only", least, most=most)
 
 
 def multiples(
     step: int, parameter: str | None = None, least: int = 1, most: int | None = None
-) -> Sizes:
+) -> SizeRange:
     """Return the sizes ``step * k``."""
     words = "even" if step == 2 else f"multiples of {step}"
     words += f" from {step * least}" if least > 1 else ""
     words += f" up to {step * most}" if most else ""
-    return Sizes(words, least, lambda k: step * k, parameter, most)
+    return SizeRange(words, least, lambda k: step * k, parameter, most)
 
 
-def squares(least: int, parameter: str | None = None) -> Sizes:
+def squares(least: int, parameter: str | None = None) -> SizeRange:
     """Return the sizes k²."""
-    return Sizes(f"squares from {least**2}", least, lambda k: k * k, parameter)
+    return SizeRange(f"squares from {least**2}", least, lambda k: k * k, parameter)

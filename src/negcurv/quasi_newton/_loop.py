@@ -6,7 +6,7 @@ import numpy as np
 
 from negcurv.backend.compiled import Array, fetch_add, kernel, light_kernel, subroutine, view
 from negcurv.backend.threads import BLOCK
-from negcurv.quasi_newton._state import OWN_SUMS, Stage, State, state_at
+from negcurv.quasi_newton._state import OWN_SUMS, PairData, Sweep, state_at
 from negcurv.quasi_newton._sweeps import FLOOR, sweep
 
 # A conjugate pair with only this part of the step's curvature would be mostly error. And so much
@@ -49,7 +49,7 @@ def advance(
     c = state_at(address)
     begin(c, stage, is_step, initial, x, g, v, out)
     sums = view(c.sums, 0, OWN_SUMS + 2 * c.width)
-    while c.stage < Stage.INITIAL:
+    while c.stage < Sweep.INITIAL:
         if not swept:
             sweep(c, rows, 0, c.n, sums, c.scratch)
         _decide(c, sums, swept)
@@ -59,7 +59,7 @@ def advance(
 
 @subroutine
 def begin(
-    c: State, stage: int, is_step: bool, initial: float, x: Array, g: Array, v: Array, out: Array
+    c: PairData, stage: int, is_step: bool, initial: float, x: Array, g: Array, v: Array, out: Array
 ) -> None:
     """Set the arguments of a product with `v`, or of a step from `x` to `out`.
 
@@ -91,31 +91,31 @@ def decide(address: int, known: bool) -> None:
 
 
 @subroutine
-def _decide(c: State, sums: Array, known: bool) -> None:
-    if c.stage == Stage.MEASURE:
-        c.stage = Stage.STORE if _plan_pair(c, sums) else Stage.DONE
-    elif c.stage == Stage.STORE:
+def _decide(c: PairData, sums: Array, known: bool) -> None:
+    if c.stage == Sweep.MEASURE:
+        c.stage = Sweep.STORE if _plan_pair(c, sums) else Sweep.DONE
+    elif c.stage == Sweep.STORE:
         _enter_pair(c, sums)
         due = c.added - c.fitted_at >= c.refit * (c.added if c.added < c.size else c.size)
-        c.stage = Stage.LOGARITHMS if due else Stage.DONE
-    elif c.stage == Stage.LOGARITHMS:
-        c.mean_logarithm, c.fitted_at, c.stage = sums[0] / c.size, c.added, Stage.RESCALE
+        c.stage = Sweep.LOGARITHMS if due else Sweep.DONE
+    elif c.stage == Sweep.LOGARITHMS:
+        c.mean_logarithm, c.fitted_at, c.stage = sums[0] / c.size, c.added, Sweep.RESCALE
         variance = sums[1] / c.size - c.mean_logarithm * c.mean_logarithm
         # Shrinkage towards a multiple of I. A sum that has overflowed leaves I itself.
         c.power = variance / (variance + c.chance_variance) if variance > 0.0 else 0.0
-    elif c.stage == Stage.RESCALE:
-        c.y_d_y, c.stage = sums[0], Stage.DONE
+    elif c.stage == Sweep.RESCALE:
+        c.y_d_y, c.stage = sums[0], Sweep.DONE
         c.scalar = c.advantage * (c.recency + 1.0) < c.least_lead * c.added
-    elif c.stage == Stage.COMBINE:
-        c.slope, c.square, c.stage = sums[0], sums[1], Stage.DONE
-    elif c.stage == Stage.SUBTRACT and c.external:
-        c.stage = Stage.INITIAL
+    elif c.stage == Sweep.COMBINE:
+        c.slope, c.square, c.stage = sums[0], sums[1], Sweep.DONE
+    elif c.stage == Sweep.SUBTRACT and c.external:
+        c.stage = Sweep.INITIAL
     else:
         _weigh(c, view(c.s_v if known else c.sums + 8 * OWN_SUMS, 0, c.count))
 
 
 @subroutine
-def _plan_pair(c: State, sums: Array) -> bool:
+def _plan_pair(c: PairData, sums: Array) -> bool:
     s_norm, y_norm, s_y = sums[0], sums[1], sums[2]
     if not c.count:
         c.unit = s_norm / y_norm
@@ -148,7 +148,7 @@ def _plan_pair(c: State, sums: Array) -> bool:
 
 
 @subroutine
-def _enter_pair(c: State, sums: Array) -> None:
+def _enter_pair(c: PairData, sums: Array) -> None:
     # Replaces the oldest pair's row and column of R and R⁻¹ by the newest's.
     new, count, width = c.newest, c.count, c.width
     column, triangle = (
@@ -178,14 +178,14 @@ def _enter_pair(c: State, sums: Array) -> None:
 
 
 @subroutine
-def _weigh(c: State, products: Array) -> None:
+def _weigh(c: PairData, products: Array) -> None:
     # Leaves -α after Sᵀv, and β after Yᵀr.
     alpha, beta, ratios = (
         view(c.alpha, 0, c.count),
         view(c.beta, 0, c.count),
         view(c.ratios, 0, c.count),
     )
-    first, triangle = c.stage == Stage.PROJECT, view(c.triangle, 0, c.width * c.width)
+    first, triangle = c.stage == Sweep.PROJECT, view(c.triangle, 0, c.width * c.width)
     for i in range(c.count):
         inverse, total = view(c.inverse + 8 * i * c.width, 0, c.count), 0.0
         if first:
@@ -197,4 +197,4 @@ def _weigh(c: State, products: Array) -> None:
             total = -entry * alpha[i] - products[i]
             for j in range(c.count):
                 beta[j] += inverse[j] * total
-    c.stage = Stage.SUBTRACT if first else Stage.COMBINE
+    c.stage = Sweep.SUBTRACT if first else Sweep.COMBINE

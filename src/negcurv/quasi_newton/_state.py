@@ -21,7 +21,7 @@ from numba.extending import intrinsic
 from negcurv.backend.structs import Address, accessor
 
 
-class Stage(IntEnum):
+class Sweep(IntEnum):
     """The next sweep over the variables. The driver takes over at the last two."""
 
     # Taking in a step: its sums, the new pair, and in two sweeps a new diagonal D.
@@ -39,7 +39,7 @@ GROUP = 4
 TILE = 8192
 
 
-class State(ctypes.Structure):
+class PairData(ctypes.Structure):
     """Everything but the pairs themselves, whose type varies."""
 
     n: int
@@ -113,8 +113,8 @@ class State(ctypes.Structure):
     least_lead: float  # that D needs over I
 
 
-#: In a kernel, the `State` at an address.
-state_at = accessor(State)
+#: In a kernel, the `PairData` at an address.
+state_at = accessor(PairData)
 
 
 @intrinsic

@@ -7,35 +7,35 @@ import numpy as np
 
 from negcurv.backend.compiled import Array, subroutine, view
 from negcurv.backend.elementary import exp, log
-from negcurv.quasi_newton._state import GROUP, OWN_SUMS, TILE, Stage, State, part
+from negcurv.quasi_newton._state import GROUP, OWN_SUMS, TILE, PairData, Sweep, part
 
 #: A sum of squares below this part of its mean may be rounding error, and steers no fit.
 FLOOR = 1e-12
 
 
 @subroutine
-def sweep(c: State, rows: np.ndarray, first: int, last: int, sums: Array, scratch: int) -> None:
+def sweep(c: PairData, rows: np.ndarray, first: int, last: int, sums: Array, scratch: int) -> None:
     """Do the current stage on variables `first` to `last`, and leave their part of the sums."""
     stage = c.stage
     for j in range(OWN_SUMS + 2 * c.width):
         sums[j] = 0.0
     for lo in range(first, last, TILE):
         hi = lo + TILE if lo + TILE < last else last
-        if stage == Stage.MEASURE:
+        if stage == Sweep.MEASURE:
             _measure(c, rows, lo, hi, sums)
-        elif stage == Stage.STORE:
+        elif stage == Sweep.STORE:
             _store(c, rows, lo, hi, sums, view(scratch, 0, hi - lo))
-        elif stage == Stage.LOGARITHMS or stage == Stage.RESCALE:
+        elif stage == Sweep.LOGARITHMS or stage == Sweep.RESCALE:
             _fit(c, rows, lo, hi, sums)
-        elif stage == Stage.SUBTRACT or stage == Stage.COMBINE:
+        elif stage == Sweep.SUBTRACT or stage == Sweep.COMBINE:
             _combine(c, rows, lo, hi, sums)
         # The inner products with the pairs, while this tile is in cache.
-        of_y = stage == Stage.GATHER or (stage == Stage.SUBTRACT and c.external == 0)
+        of_y = stage == Sweep.GATHER or (stage == Sweep.SUBTRACT and c.external == 0)
         v = view(c.out if of_y else c.v, lo, hi)
-        if stage == Stage.STORE:
+        if stage == Sweep.STORE:
             y = view(scratch, 0, hi - lo)
             add_two_products(rows, False, c.count, lo, v, y, sums, OWN_SUMS, OWN_SUMS + c.width)
-        elif of_y or stage == Stage.PROJECT:
+        elif of_y or stage == Sweep.PROJECT:
             _add_products(rows, of_y, c.count, lo, v, sums)
 
 
@@ -93,7 +93,7 @@ def _add_group(sums: Array, at: int, a: float, b: float, c: float, d: float) -> 
 
 
 @subroutine
-def _measure(c: State, rows: np.ndarray, lo: int, hi: int, sums: Array) -> None:
+def _measure(c: PairData, rows: np.ndarray, lo: int, hi: int, sums: Array) -> None:
     x, new_x = view(c.x, lo, hi), view(c.out, lo, hi)
     g, new_g = view(c.g, lo, hi), view(c.v, lo, hi)
     p, q = part(rows, 0, c.newest, lo, hi), part(rows, 1, c.newest, lo, hi)
@@ -117,7 +117,7 @@ def _measure(c: State, rows: np.ndarray, lo: int, hi: int, sums: Array) -> None:
 
 
 @subroutine
-def _store(c: State, rows: np.ndarray, lo: int, hi: int, sums: Array, wide_y: Array) -> None:
+def _store(c: PairData, rows: np.ndarray, lo: int, hi: int, sums: Array, wide_y: Array) -> None:
     # Each loop writes to few arrays, or else the compiler would not vectorize it.
     x, new_x = view(c.x, lo, hi), view(c.out, lo, hi)
     g, new_g = view(c.g, lo, hi), view(c.v, lo, hi)
@@ -161,10 +161,10 @@ def _store(c: State, rows: np.ndarray, lo: int, hi: int, sums: Array, wide_y: Ar
 
 
 @subroutine
-def _fit(c: State, rows: np.ndarray, lo: int, hi: int, sums: Array) -> None:
+def _fit(c: PairData, rows: np.ndarray, lo: int, hi: int, sums: Array) -> None:
     # The least Σ (sᵀD⁻¹s + yᵀDy) / sᵀy has D² = s_squares / y_squares. D first holds its logarithm.
     d = view(c.diagonal, lo, hi)
-    if c.stage == Stage.LOGARITHMS:
+    if c.stage == Sweep.LOGARITHMS:
         s_squares, y_squares = view(c.s_squares, lo, hi), view(c.y_squares, lo, hi)
         limit = 1.0 / (c.largest_change * c.largest_change)
         s_mean, y_mean, total, squares = c.s_mean, c.y_mean, 0.0, 0.0
@@ -188,8 +188,8 @@ def _fit(c: State, rows: np.ndarray, lo: int, hi: int, sums: Array) -> None:
 
 
 @subroutine
-def _combine(c: State, rows: np.ndarray, lo: int, hi: int, sums: Array) -> None:
-    v, out, of_y = view(c.v, lo, hi), view(c.out, lo, hi), c.stage == Stage.SUBTRACT
+def _combine(c: PairData, rows: np.ndarray, lo: int, hi: int, sums: Array) -> None:
+    v, out, of_y = view(c.v, lo, hi), view(c.out, lo, hi), c.stage == Sweep.SUBTRACT
     w = view(c.alpha if of_y else c.beta, 0, c.width)
     if of_y:
         for i in range(out.size):

@@ -4,7 +4,7 @@ import numpy as np
 
 from negcurv.backend.compiled import Array, light_kernel, view
 from negcurv.backend.space import Space, local_dot
-from negcurv.quasi_newton._state import TILE, Stage, part, state_at
+from negcurv.quasi_newton._state import TILE, Sweep, part, state_at
 from negcurv.quasi_newton._sweeps import add_two_products
 from negcurv.quasi_newton.pairs import Pairs
 
@@ -43,14 +43,14 @@ class SplitProduct:
     def __call__(self, r: Array) -> Array:
         pairs, count, r = self._pairs, len(self._gram), np.ascontiguousarray(r, float)
         z = r.copy() if pairs.state.scalar else r * pairs.diagonal
-        products = (pairs.sweep_alone(stage, r, z) for stage in (Stage.PROJECT, Stage.GATHER))
+        products = (pairs.sweep_alone(stage, r, z) for stage in (Sweep.PROJECT, Sweep.GATHER))
         sums = np.concatenate([*products, [local_dot(r, r), local_dot(r, z)]])
         self._space.reduce(sums)
         s_r, y_r = sums[:count], sums[count:-2]
-        of_y = pairs.weigh(Stage.PROJECT, s_r)
-        of_s = pairs.weigh(Stage.GATHER, y_r + self._gram @ of_y)
-        pairs.sweep_alone(Stage.SUBTRACT, r, z)
-        pairs.sweep_alone(Stage.COMBINE, r, z)
+        of_y = pairs.weigh(Sweep.PROJECT, s_r)
+        of_s = pairs.weigh(Sweep.GATHER, y_r + self._gram @ of_y)
+        pairs.sweep_alone(Sweep.SUBTRACT, r, z)
+        pairs.sweep_alone(Sweep.COMBINE, r, z)
         self.totals[:] = sums[-2], sums[-1] + of_y @ y_r + of_s @ s_r
         return z
 

@@ -12,7 +12,7 @@ from negcurv.backend.memory import MemoryPlan
 from negcurv.backend.space import Space
 from negcurv.backend.threads import BLOCK, needs_blocks, team_for
 from negcurv.quasi_newton._loop import advance, begin, decide, lay_out, sweep_blocks
-from negcurv.quasi_newton._state import GROUP, OWN_SUMS, TILE, Stage, State
+from negcurv.quasi_newton._state import GROUP, OWN_SUMS, TILE, PairData, Sweep
 from negcurv.quasi_newton._sweeps import FLOOR
 from negcurv.quasi_newton.tuning import QuasiNewtonTuning
 
@@ -20,8 +20,8 @@ from negcurv.quasi_newton.tuning import QuasiNewtonTuning
 Sums: TypeAlias = tuple[float, float]
 
 # Looking up a member of an enum takes a noticeable part of a step.
-_MEASURE, _PROJECT, _GATHER = int(Stage.MEASURE), int(Stage.PROJECT), int(Stage.GATHER)
-# Rows of the tables, in the order of `State`. R and then R⁻¹ start at the last.
+_MEASURE, _PROJECT, _GATHER = int(Sweep.MEASURE), int(Sweep.PROJECT), int(Sweep.GATHER)
+# Rows of the tables, in the order of `PairData`. R and then R⁻¹ start at the last.
 _RATIOS, _SCORES, _S_V, _ALPHA, _BETA, _TRIANGLES = range(6)
 _SAVED_COUNTS = "count", "added", "newest", "previous", "fitted_at", "scalar"
 _SAVED_NUMBERS = "unit", "ratio", "secant", "y_y", "y_d_y", "y_weight", "advantage"
@@ -41,7 +41,7 @@ class Pairs:
 
     Attributes
     ----------
-    state : State
+    state : PairData
         The counts and scalars, which only this class and its kernels change.
     rows : ndarray
         S and Y, of shape (2, slots, n).
@@ -51,7 +51,7 @@ class Pairs:
 
     def __init__(self, space: Space, plan: MemoryPlan, threads: int, tuning: QuasiNewtonTuning):
         n, slots = space.n, plan.lbfgs
-        self.state = c = State(n, space.size)
+        self.state = c = PairData(n, space.size)
         self.address = ctypes.addressof(c)
         self.rows = np.zeros((2, slots, n), np.float64 if plan.double else np.float32)
         c.slots, c.width = slots, (width := slots + -slots % GROUP)
@@ -89,7 +89,7 @@ class Pairs:
         initial.apply(out)
         return run(address, rows, _GATHER, False, is_step, initial.scale, v, v, v, out)
 
-    def sweep_alone(self, stage: Stage, v: Array, out: Array) -> Array:
+    def sweep_alone(self, stage: Sweep, v: Array, out: Array) -> Array:
         """Do one sweep of `multiply`, and return this process's products with the pairs."""
         assert self._blocks is not None
         begin(self.state, stage, False, 0.0, v, v, v, out)
@@ -97,11 +97,11 @@ class Pairs:
             OWN_SUMS : OWN_SUMS + self.state.count
         ].copy()
 
-    def weigh(self, stage: Stage, products: Array) -> Array:
+    def weigh(self, stage: Sweep, products: Array) -> Array:
         """Take the complete `products` of such a sweep, and return the weights for the next."""
         self.state.stage, self._sums[OWN_SUMS : OWN_SUMS + products.size] = stage, products
         decide(self.address, False)
-        return self._tables[_ALPHA if stage == Stage.PROJECT else _BETA, : products.size].copy()
+        return self._tables[_ALPHA if stage == Sweep.PROJECT else _BETA, : products.size].copy()
 
     def newest_change(self) -> np.ndarray:
         """Return the newest y as it was before the pair was made conjugate."""
@@ -178,7 +178,7 @@ class Pairs:
 class _Blocks:
     """Runs the sweeps block by block, on threads or over several processes."""
 
-    def __init__(self, state: State, sums: Array, space: Space, threads: int):
+    def __init__(self, state: PairData, sums: Array, space: Space, threads: int):
         self._state, self._sums, self._space = state, sums, space
         self.team = team_for(space, threads)
 
@@ -186,7 +186,7 @@ class _Blocks:
         """Do what the kernel of this name does."""
         c = self._state
         begin(c, stage, *rest)
-        while c.stage < Stage.INITIAL:
+        while c.stage < Sweep.INITIAL:
             if not swept:
                 self._space.reduce(self.sweep(address, rows))
             decide(address, swept)

@@ -25,14 +25,14 @@ _BATCH = 1 << 16
 _REPLAYED = 24
 
 
-class Form(NamedTuple):
+class BlockForm(NamedTuple):
     """A family, and the arrays that get a block each."""
 
     family: str
     shapes: Shapes
 
 
-class Candidate:
+class BlockDiagonal:
     """A block diagonal P that follows the pairs.
 
     Attributes
@@ -43,7 +43,7 @@ class Candidate:
         The count of pairs up to which it has learnt.
     """
 
-    def __init__(self, form: Form, pairs: Pairs, seen: int):
+    def __init__(self, form: BlockForm, pairs: Pairs, seen: int):
         self.form, self._pairs, self.seen, self.lead = form, pairs, seen, 0.0
         blocks = _blocks(*form)
         ends = np.cumsum([block.size for block in blocks]).tolist()
@@ -90,7 +90,7 @@ class Structure:
 
     Attributes
     ----------
-    winner : Candidate or None
+    winner : BlockDiagonal or None
         The initial matrix, unless that is diagonal.
     scale : float
         Its yᵀPy over the diagonal's, at its last fit.
@@ -100,7 +100,7 @@ class Structure:
 
     def __init__(self, pairs: Pairs, shapes: Shapes, tuning: QuasiNewtonTuning):
         self._pairs, self._shapes, self._tuning = pairs, shapes, tuning
-        self.winner: Candidate | None = None
+        self.winner: BlockDiagonal | None = None
         # A trial waits until the steps have cost about as much as it will. The sweeps of both grow
         # with n, but a trial's calls alone take as long as sweeps over a sixteenth of a batch.
         self._first = tuning.first_trial * min(1 + _BATCH // 16 // pairs.state.n, 4)
@@ -108,7 +108,7 @@ class Structure:
         self._idle: np.ndarray | None = None
         self._active = 0
         # The best in the last trial, if it showed promise. Its fold may not be named again.
-        self._most_promising: Form | None = None
+        self._most_promising: BlockForm | None = None
 
     @np.errstate(all="ignore")
     def update(self) -> None:
@@ -172,7 +172,7 @@ class Structure:
             # Dense factors gain much from more pairs, and a spectrum little.
             is_dense = form.family == "kronecker"
             replayed = count if is_dense else min(count, _REPLAYED // 2)
-            candidate = Candidate(form, self._pairs, c.added - replayed)
+            candidate = BlockDiagonal(form, self._pairs, c.added - replayed)
             candidate.learn(c.added - replayed // 3, scored=False)
             candidate.fit()
             candidate.learn(c.added)
@@ -185,26 +185,26 @@ class Structure:
             del candidate
         self._most_promising = max(promising)[1] if promising else None
 
-    def _forms(self, but: str) -> Iterator[Form]:
+    def _forms(self, but: str) -> Iterator[BlockForm]:
         c, shapes = self._pairs.state, self._shapes
         families = [family for family in self._tuning.families if family not in ("diagonal", but)]
         is_flat = len(shapes) == 1 and max(shapes[0]) == c.n
         if "spectral" in families and len(shapes) == 1:
-            yield Form("spectral", ((c.n,),))
+            yield BlockForm("spectral", ((c.n,),))
         if not is_flat:
-            yield from (Form(family, shapes) for family in families)
+            yield from (BlockForm(family, shapes) for family in families)
         if not (is_flat and self._tuning.folds):
             return
         recent = max(1, min(c.count, _BATCH // c.n, _REPLAYED // 6))
         pairs = self._pairs.rows[:, self._pairs.between(c.added - recent, c.added)[0]]
         if "spectral" in families and (fold := grid_fold(pairs)):
-            yield Form("spectral", (fold,))
+            yield BlockForm("spectral", (fold,))
             # Cubes, and square grids that have several components.
             layers, rest = divmod(fold[0], fold[1])
             if layers > 1 and not rest:
-                yield Form("spectral", ((layers, fold[1], fold[1]),))
+                yield BlockForm("spectral", ((layers, fold[1], fold[1]),))
         if "kronecker" in families and (fold := matrix_fold(pairs)):
-            yield Form("kronecker", (fold,))
+            yield BlockForm("kronecker", (fold,))
 
 
 def _blocks(family: str, shapes: Shapes) -> list[Block]:

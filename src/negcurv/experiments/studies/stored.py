@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from negcurv.experiments.peers import for_benchmark
-from negcurv.experiments.records import Record, environment_digest
+from negcurv.experiments.records import RunRecord, environment_digest
 from negcurv.experiments.report import Report
 from negcurv.experiments.studies import (
     benchmark,
@@ -23,7 +23,7 @@ from negcurv.experiments.tasks import Instance, Outcome, Outcomes, Solver
 _NOT_RUN = Outcome(comparison.NOT_RUN)
 
 
-def by_environment(records: Sequence[Record]) -> dict[str, list[Record]]:
+def by_environment(records: Sequence[RunRecord]) -> dict[str, list[RunRecord]]:
     """Group `records` by the digest of their software and machine."""
     groups = defaultdict(list)
     for record in records:
@@ -31,7 +31,7 @@ def by_environment(records: Sequence[Record]) -> dict[str, list[Record]]:
     return groups
 
 
-def reports(records: Sequence[Record]) -> list[Report]:
+def reports(records: Sequence[RunRecord]) -> list[Report]:
     """Return the papers' tables and benchmarks that `records` fill, then all runs side by side."""
     current = _of_latest_files(records)
     outcomes = {record.task: record.outcome for record in current}
@@ -51,7 +51,7 @@ def reports(records: Sequence[Record]) -> list[Report]:
     return [*made.values(), comparison.report("report", runs, " ".join(notes))]
 
 
-def _of_latest_files(records: Sequence[Record]) -> list[Record]:
+def _of_latest_files(records: Sequence[RunRecord]) -> list[RunRecord]:
     problems = {record.task.problem.name: record.task.problem.digest for record in records}
     solvers = {record.task.solver.method: record.task.solver.digest for record in records}
     return [

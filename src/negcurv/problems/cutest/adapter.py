@@ -7,7 +7,7 @@ from typing import Any
 from negcurv.problems.cutest.cache import built
 from negcurv.problems.cutest.cards import Undecodable
 from negcurv.problems.cutest.library import open_model
-from negcurv.problems.cutest.scaling import Scaling
+from negcurv.problems.cutest.scaling import FileSizes
 from negcurv.problems.cutest.sif import SifFile, as_field
 from negcurv.problems.errors import ProblemError, require_memory
 from negcurv.problems.parameters import Parameters, checked_parameters
@@ -64,7 +64,7 @@ def sized(sif: SifFile, n: int | None, params: Mapping[str, Any]) -> Parameters:
         return values
     require_memory(sif.name, n, _VECTORS)
     try:
-        scaling = Scaling(sif, values)
+        scaling = FileSizes(sif, values)
     except Undecodable:  # Free format, or a fault that the decoder will explain.
         return _sized_by_trial(sif, n, values)
     if scaling.parameter is None and (own := scaling.default_n()) != n:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from negcurv.problems.cutest import installation
 from negcurv.problems.cutest.cards import Undecodable
-from negcurv.problems.cutest.scaling import Scaling
+from negcurv.problems.cutest.scaling import FileSizes
 from negcurv.problems.cutest.sif import SifFile
 from negcurv.problems.errors import ProblemError
 from negcurv.problems.parameters import Parameters
@@ -45,7 +45,7 @@ def _listed(path: Path, min_n: int | None, max_n: int | None) -> Listed | None:
         classification = match[1].decode("latin-1") if match else None
         if classification and classification[1].upper() not in _CANDIDATES:
             return None
-        scaling = Scaling(SifFile(path))
+        scaling = FileSizes(SifFile(path))
     except (OSError, ProblemError, Undecodable):
         return None
     if scaling.constrained:

@@ -24,7 +24,7 @@ _STAND_IN = 60
 _PERIOD = 12  # the stand-in has the same remainders by 2, 3, 4 and 6
 
 
-class Scaling:
+class FileSizes:
     """The sizes of one file, as its size parameter k varies and the `given` parameters are held.
 
     Attributes
