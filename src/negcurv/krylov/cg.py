@@ -187,7 +187,7 @@ class ConjugateGradient:
     def close(self) -> None:
         """Stop the threads."""
         if self._blocks:
-            self._blocks.team.close()
+            self._blocks.sweeper.team.close()
 
     def _use(self, inverse: Inverse) -> None:
         c, self._inverse = self._state, inverse

@@ -1,11 +1,12 @@
 """The scalar work between sweeps, and the compiled entry points. See `_state` for the letters."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from negcurv.backend.compiled import Array, fetch_add, kernel, light_kernel, subroutine, view
-from negcurv.backend.threads import BLOCK
+from negcurv.backend.compiled import Array, kernel, light_kernel, subroutine, view
+from negcurv.backend.threads import BLOCK, all_swept, next_block
 from negcurv.quasi_newton._state import OWN_SUMS, PairData, Sweep, state_at
 from negcurv.quasi_newton._sweeps import FLOOR, sweep
 
@@ -73,14 +74,17 @@ def begin(
 
 
 @kernel
-def sweep_blocks(address: int, rows: np.ndarray, partial: Array, taken: int, scratch: int) -> None:
-    """Sweep the blocks that no other thread has. `taken` is the address of their count."""
-    c = state_at(address)
-    for _ in range(len(partial)):
-        block = fetch_add(taken, 1)
-        if block >= len(partial):
-            break
-        sweep(c, rows, block * BLOCK, min((block + 1) * BLOCK, c.n), partial[block], scratch)
+def sweep_blocks(
+    address: int, rows: np.ndarray, scratch: Array, partial: Array, counters: Any, thread: int
+) -> bool:
+    """Do one thread's part of a `BlockSweeper`'s sweep. `scratch` has a row for each thread."""
+    c, swept, own = state_at(address), 0, np.int64(scratch[thread].ctypes.data)
+    while True:
+        block = next_block(counters, len(partial), thread, False)
+        if block < 0:
+            return all_swept(counters, len(partial), thread, swept)
+        sweep(c, rows, block * BLOCK, min((block + 1) * BLOCK, c.n), partial[block], own)
+        swept += 1
 
 
 @light_kernel

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from negcurv.backend.compiled import Array, locate
+from negcurv.backend.compiled import Array
 from negcurv.backend.memory import MemoryPlan
 from negcurv.backend.space import Space
-from negcurv.backend.threads import BLOCK, needs_blocks, team_for
+from negcurv.backend.threads import BlockSweeper, needs_blocks
 from negcurv.quasi_newton._loop import advance, begin, decide, lay_out, sweep_blocks
 from negcurv.quasi_newton._state import GROUP, OWN_SUMS, TILE, PairData, Sweep
 from negcurv.quasi_newton._sweeps import FLOOR
@@ -63,16 +63,17 @@ class Pairs:
         c.chance_variance, c.largest_change = tuning.chance_variance, tuning.largest_change
         c.refit = tuning.refit if "diagonal" in tuning.families else math.inf
         c.least_lead = tuning.clear_lead if slots >= space.size else 0.0
-        self._blocks = None
+        self._space, self._sweeper = space, None
         if needs_blocks(space):
-            self._blocks = _Blocks(c, self._sums[: OWN_SUMS + 2 * width], space, threads)
-        self._advance: Callable[..., Sums] = self._blocks.advance if self._blocks else advance
+            self._sweeper = BlockSweeper(space, threads, OWN_SUMS + 2 * width)
+            self._scratch = np.empty((self._sweeper.team.size, min(n, TILE)))
 
     def add(self, x: Array, g: Array, new_x: Array, new_g: Array) -> bool:
         """Take in a step, and say whether it gave a pair. If so, Sᵀ `new_g` is now known."""
         c = self.state
         before = c.added
-        self._advance(self.address, self.rows, _MEASURE, False, False, 0.0, x, g, new_g, new_x)
+        run = self._advance_in_blocks if self._sweeper else advance
+        run(self.address, self.rows, _MEASURE, False, False, 0.0, x, g, new_g, new_x)
         return c.added > before
 
     def multiply(
@@ -82,7 +83,8 @@ class Pairs:
 
         `known` says that v was the last `new_g`.
         """
-        run, address, rows = self._advance, self.address, self.rows
+        run = self._advance_in_blocks if self._sweeper else advance
+        address, rows = self.address, self.rows
         if initial is None:
             return run(address, rows, _PROJECT, known, is_step, 0.0, v, v, v, out)
         run(address, rows, _PROJECT, known, is_step, initial.scale, v, v, v, out)
@@ -91,11 +93,8 @@ class Pairs:
 
     def sweep_alone(self, stage: Sweep, v: Array, out: Array) -> Array:
         """Do one sweep of `multiply`, and return this process's products with the pairs."""
-        assert self._blocks is not None
         begin(self.state, stage, False, 0.0, v, v, v, out)
-        return self._blocks.sweep(self.address, self.rows)[
-            OWN_SUMS : OWN_SUMS + self.state.count
-        ].copy()
+        return self._sweep()[OWN_SUMS : OWN_SUMS + self.state.count].copy()
 
     def weigh(self, stage: Sweep, products: Array) -> Array:
         """Take the complete `products` of such a sweep, and return the weights for the next."""
@@ -171,37 +170,23 @@ class Pairs:
 
     def close(self) -> None:
         """Stop the threads."""
-        if self._blocks:
-            self._blocks.team.close()
+        if self._sweeper:
+            self._sweeper.team.close()
 
-
-class _Blocks:
-    """Runs the sweeps block by block, on threads or over several processes."""
-
-    def __init__(self, state: PairData, sums: Array, space: Space, threads: int):
-        self._state, self._sums, self._space = state, sums, space
-        self.team = team_for(space, threads)
-
-    def advance(self, address: int, rows: np.ndarray, stage: int, swept: bool, *rest: Any) -> Sums:
-        """Do what the kernel of this name does."""
-        c = self._state
+    def _advance_in_blocks(self, address: int, _: Any, stage: int, swept: bool, *rest: Any) -> Sums:
+        """Do what the kernel `advance` does, on threads or over several processes."""
+        c = self.state
         begin(c, stage, *rest)
         while c.stage < Sweep.INITIAL:
             if not swept:
-                self._space.reduce(self.sweep(address, rows))
+                self._space.reduce(self._sweep())
             decide(address, swept)
             swept = False
         return c.slope, c.square
 
-    def sweep(self, address: int, rows: np.ndarray) -> Array:
-        """Do the current stage, and return this process's sums."""
-        n, taken = self._state.n, np.zeros(1, np.int64)
-        partial = np.empty((max(1, -(-n // BLOCK)), self._sums.size))
-
-        def work(_thread: int) -> bool:
-            scratch = np.empty(min(n, TILE))
-            sweep_blocks(address, rows, partial, taken.ctypes.data, locate(scratch))
-            return False
-
-        self.team.run(work)
-        return partial.sum(axis=0, out=self._sums)
+    def _sweep(self) -> Array:
+        """Do the current stage, and put this process's sums where the kernels read them."""
+        assert self._sweeper is not None
+        sums = self._sweeper.sweep(sweep_blocks, self.address, self.rows, self._scratch)
+        self._sums[: sums.size] = sums
+        return self._sums[: sums.size]
