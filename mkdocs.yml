@@ -64,6 +64,7 @@ nav:
   - Background:
       - Performance: performance.md
       - Benchmark models: benchmark-models.md
+      - The paper's method: paper.md
       - The algorithm: algorithm.md
       - The L-BFGS matrix: quasi-newton.md
       - Architecture: architecture.md

@@ -8,6 +8,7 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parents[1]
 LINK = re.compile(r"\[([^\]]*)\]\((?!\w+:)([^)#\s]+)(#[^)]*)?\)")
+CODE = re.compile(r"^Code: \[((?:examples|src/negcurv)/\w+\.py)\].*", re.M)
 
 
 def on_config(config):
@@ -23,7 +24,7 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, page, config, files):
-    """Show the examples' code, and turn links to the rest of the clone into plain paths."""
+    """Show the code that a page names, and turn links to the rest of the clone into plain paths."""
     docs, folder = ROOT / "docs", Path(page.file.abs_src_path).parent
 
     def relink(match):
@@ -38,7 +39,7 @@ def on_page_markdown(markdown, page, config, files):
     def show(match):
         return f'```python title="{match[1]}"\n{(ROOT / match[1]).read_text("utf-8")}```'
 
-    markdown = re.sub(r"^Code: \[(examples/\w+\.py)\].*", show, markdown, flags=re.M)
+    markdown = CODE.sub(show, markdown)
     # Every second part is a block of code.
     parts = re.split(r"(^```.*?^```)", markdown, flags=re.M | re.S)
     parts[::2] = [LINK.sub(relink, part) for part in parts[::2]]

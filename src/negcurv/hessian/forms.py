@@ -25,6 +25,11 @@ def make_hessian(
         return FromMatrix(hess, args, space, budget)
     if hess is not None or hessp is None:
         return FromGradients(objective, hess == "3-point")
+    return from_hessp(hessp, args, space, budget)
+
+
+def from_hessp(hessp: Any, args: tuple, space: Space, budget: Budget) -> Hessian:
+    """Return the operator for a product, which is prepared once for each point if it is ours."""
     if isinstance(hessp, Linearized) and hessp.n == space.n and not args:
         return FromLinearized(hessp, space, budget)
     return FromProduct(hessp, args, space, budget)
