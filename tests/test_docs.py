@@ -1,5 +1,6 @@
 """Runs the examples of the README and the docs, and follows their links."""
 
+import ast
 import re
 import runpy
 import shlex
@@ -14,6 +15,7 @@ from negcurv.problems import cutest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OPTIONAL = "jax|torch|mpi4py|ase|statsmodels|sklearn"
 
 
 def blocks(page, language):
@@ -28,10 +30,38 @@ def with_blocks(language):
 def lacks(code):
     if code.startswith("# needs CUTEst") and not cutest.names():
         return "CUTEst"
-    imported = re.findall(
-        r"^(?:from|import) (jax|torch|mpi4py|ase|statsmodels|sklearn)\b", code, re.M
-    )
-    return next((name for name in imported if not find_spec(name)), None)
+    used = re.findall(rf"(?:^from |^import |negcurv\.|from_)({OPTIONAL})\b", code, re.M)
+    return next((name for name in used if not find_spec(name)), None)
+
+
+def names_in(code):
+    """Return the names that `code` defines, and those that it takes from earlier examples."""
+    defined, read = set(), set()
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Name):
+            (read if isinstance(node.ctx, ast.Load) else defined).add(node.id)
+        elif isinstance(node, ast.alias):
+            defined.add(node.asname or node.name.partition(".")[0])
+        elif isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.arg):
+            defined.add(node.arg)
+    return defined, read - defined
+
+
+def runnable(examples):
+    """Return those that lack no package and build on none that does, and what the others lack."""
+    kept, missing, known, lost = [], set(), set(), set()
+    for code in examples:
+        defined, needed = names_in(code)
+        if (package := lacks(code)) or needed & lost:
+            missing.add(package)
+            lost |= defined - known
+        else:
+            kept.append(code)
+            known |= defined
+            lost -= defined
+    return kept, sorted(missing - {None})
 
 
 def run(arguments, folder):
@@ -41,10 +71,10 @@ def run(arguments, folder):
 
 @with_blocks("python")
 def test_python_examples_run(page, tmp_path):
-    examples = blocks(page, "python")
-    (tmp_path / "page.py").write_text("\n".join(c for c in examples if not lacks(c)), "utf-8")
+    examples, missing = runnable(blocks(page, "python"))
+    (tmp_path / "page.py").write_text("\n".join(examples), "utf-8")
     run(["page.py"], tmp_path)
-    if missing := sorted({lacks(code) for code in examples} - {None}):
+    if missing:
         pytest.skip(f"The other examples ran, but {' and '.join(missing)} is not installed")
 
 
