@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
 """Benchmark the time that negcurv itself takes, beside L-BFGS-B's."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
 from time import perf_counter
@@ -22,51 +23,66 @@ CONDITION = 1e4
 PAIR_TRAFFIC = 2 * 4 * 2
 
 
-class RotatedQuadratic:
+class Quadratic:
     """A quadratic with a dense Hessian, which counts its calls and the time inside them.
 
-    The rotation is a random permutation with random signs, then a cosine transform. If it is
+    A `rotated` one has a random permutation with random signs, then a cosine transform. That leaves
+    no structure to find, so a run drops most of its trials of structure. The other has one
+    reflection and ordered eigenvalues, where all the trials show promise and are held. If it is
     `bounded`, every third variable ends on its lower bound.
     """
 
-    def __init__(self, n: int, bounded: bool) -> None:
+    def __init__(self, n: int, bounded: bool, rotated: bool = True) -> None:
         rng = np.random.default_rng(0)
         self._order, self._signs = rng.permutation(n), rng.choice([-1.0, 1.0], n)
-        self._eigenvalues = rng.permutation(np.geomspace(1, CONDITION, n))
+        self._eigenvalues = np.geomspace(1, CONDITION, n)
+        if rotated:
+            self._eigenvalues = rng.permutation(self._eigenvalues)
+        self._product = self._rotated if rotated else self._reflected
         active = bounded & (np.arange(n) % 3 == 2)
         self.answer = np.where(active, 0, rng.uniform(0.5, 3.5, n))
         self._multipliers = active * rng.uniform(0.5, 1.5, n) * CONDITION**0.5
+        self._normal = (normal := rng.normal(size=n)) / np.linalg.norm(normal)
         self.x0 = np.full(n, 2.0)
         self.bounds = scipy.optimize.Bounds(np.zeros(n), np.full(n, 4.0)) if bounded else None
         self.calls, self.seconds = 0, 0.0
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         began = perf_counter()
-        d, image = x - self.answer, np.empty(x.size)
-        scaled = self._eigenvalues * dct(self._signs * d[self._order], norm="ortho")
-        image[self._order] = self._signs * idct(scaled, norm="ortho")
+        image = self._product(d := x - self.answer)
         result = d @ (image / 2 + self._multipliers), image + self._multipliers
         self.calls += 1
         self.seconds += perf_counter() - began
         return result
 
+    def _rotated(self, v: Array) -> Array:
+        image = np.empty(v.size)
+        scaled = self._eigenvalues * dct(self._signs * v[self._order], norm="ortho")
+        image[self._order] = self._signs * idct(scaled, norm="ortho")
+        return image
 
-def ours(problem: RotatedQuadratic, maxiter: int) -> Any:
+    def _reflected(self, v: Array) -> Array:
+        u = self._normal
+        scaled = self._eigenvalues * (v - 2 * (u @ v) * u)
+        return scaled - 2 * (u @ scaled) * u
+
+
+def ours(problem: Quadratic, maxiter: int) -> Any:
     settings: dict[str, Any] = {"preconditioner": "lbfgs", "check_curvature": False}
     settings |= {"gtol": 1e-4, "norm": np.inf, "maxiter": maxiter}
     return negcurv.minimize(problem, problem.x0, jac=True, bounds=problem.bounds, **settings)
 
 
-def theirs(problem: RotatedQuadratic, maxiter: int) -> Any:
+def theirs(problem: Quadratic, maxiter: int) -> Any:
     options = {"gtol": 1e-4, "ftol": 0, "maxiter": maxiter}
     return scipy.optimize.minimize(
         problem, problem.x0, jac=True, method="L-BFGS-B", bounds=problem.bounds, options=options
     )
 
 
-def own_seconds(solver: Callable[..., Any], n: int, bounded: bool, maxiter: int) -> float:
+def own_seconds(solver: Callable[..., Any], make: Callable[[], Quadratic], maxiter: int) -> float:
     """Return the time of a run for each gradient, less the time inside the function."""
-    problem = RotatedQuadratic(n, bounded)
+    problem = make()
     began = perf_counter()
     solver(problem, maxiter)
     return (perf_counter() - began - problem.seconds) / problem.calls
@@ -85,18 +101,20 @@ def main() -> None:
 @main.command()
 @click.option("--n", "sizes", multiple=True, default=(10, 1000, 100_000), type=click.IntRange(3))
 def steps(sizes: Sequence[int]) -> None:
-    """Time quasi-Newton steps on a rotated quadratic, less the time inside the function."""
+    """Time quasi-Newton steps on two quadratics, less the time inside the function."""
     rows = []
-    for n in sizes:
-        # The first pass may compile, so there are at least two.
-        maxiter, passes = (1000, 20 if n < 100 else 5) if n <= 10_000 else (150, 2)
-        row: list[Any] = [f"{n:,}"]
+    for n, rotated in itertools.product(sizes, (False, True)):
+        # Trials of structure grow rarer as a run goes on, so long runs would hide their cost. The
+        # first pass may compile, so there are at least two.
+        maxiter, passes = (200, 20 if n < 100 else 5) if n <= 10_000 else (60, 3)
+        row: list[Any] = [f"{n:,}", "rotated" if rotated else "reflected"]
         for bounded in (False, True):
-            runs = [partial(own_seconds, solver, n, bounded, maxiter) for solver in (ours, theirs)]
+            make = partial(Quadratic, n, bounded, rotated)
+            runs = [partial(own_seconds, solver, make, maxiter) for solver in (ours, theirs)]
             own, peer = least(runs, passes)
             row += [1e6 * own, own / peer]
         rows.append(row)
-    formats = {"n": "", "Free, µs": ",.0f", "Over L-BFGS-B's": ".2f"}
+    formats = {"n": "", "Quadratic": "", "Free, µs": ",.0f", "Over L-BFGS-B's": ".2f"}
     formats |= {"With bounds, µs": ",.0f", "Over L-BFGS-B's with bounds": ".2f"}
     show_table("negcurv's own time for each gradient", formats, rows)
 
@@ -120,7 +138,7 @@ def call() -> None:
 
 def step_seconds(n: int, pairs: int, threads: int) -> float:
     """Return the median time between two calls of the function, once all pairs are in use."""
-    problem, marks = RotatedQuadratic(n, bounded=False), []
+    problem, marks = Quadratic(n, bounded=False), []
 
     def marked(x: Array) -> tuple[float, Array]:
         marks.append(perf_counter() - problem.seconds)

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Benchmark negcurv against SciPy's solvers and CG_DESCENT. It needs the `bench` extra."""
+"""Count the calls of negcurv, SciPy's solvers and CG_DESCENT. It needs the `bench` extra."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
