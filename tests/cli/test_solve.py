@@ -44,7 +44,31 @@ def test_the_summary_names_the_problem_its_source_and_the_minimum():
     assert result.exit_code == 0
     assert result.stdout.startswith("COSINE, n = 1000, built in; method adaptive\nSolved.")
     assert "-999" in result.stdout
-    assert result.stderr == ""
+    assert result.stderr in ("", f"{solve_view._COMPILING}\n")
+
+
+def test_the_summary_says_which_method_ran_and_names_the_preset_on_the_papers_problems():
+    default, paper = (" ".join(solve(*more).stdout.split()) for more in ([], ["--preset=paper"]))
+    assert "negcurv's own settings" in default and "quasi-Newton" in default
+    assert "--preset paper runs the published method" in default
+    assert "the settings of its paper" in paper and "runs the published" not in paper
+    assert " Newton" in paper and "quasi-Newton" not in paper
+    assert "--preset" not in solve(name="beale").stdout
+    assert strict(solve("--json", "--preset=paper").stdout)["preset"] == "paper"
+
+
+def test_a_piped_run_says_once_that_it_compiles_and_only_if_it_does(tmp_path):
+    solve()
+    assert solve().stderr == ""
+    (tmp_path / "model.py").write_text(
+        "import numba\n"
+        "x0 = [3.0]\n"
+        "fun = numba.njit(lambda x: x[0] * x[0])\n"
+        "twice = numba.njit(lambda t: 2 * t)\n"
+        "jac = lambda x: [twice(x[0])]\n"
+    )
+    result = solve("--json", name="model.py")
+    assert strict(result.stdout)["success"] and result.stderr.count("Compiling") == 1
 
 
 def test_json_holds_what_the_library_returns():

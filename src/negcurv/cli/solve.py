@@ -132,6 +132,7 @@ def solve(
             from negcurv.cli import solve_files, vectors
             from negcurv.experiments.stopwatch import Stopwatch
 
+            until_saved.enter_context(solve_view.compile_notice())
             solve_files.check_destinations(output, plot, given["checkpoint"])
             with Stopwatch(run.note_compiling):
                 problem = _load(name, n, source, params)
@@ -157,7 +158,8 @@ def solve(
                 output = None  # An earlier answer is worth more than the start.
 
         fields = {"problem": problem.name, "n": int(problem.n), "source": problem.source}
-        fields |= {"method": options["method"].lower(), "seconds": watch.seconds}
+        fields |= {"method": options["method"].lower(), "preset": options.get("preset")}
+        fields["seconds"] = watch.seconds
         fields |= {field: _plain(result.get(field)) for field in _RESULT_FIELDS}
         if not (as_json and result["success"]):
             fields["message"] = reword(result["message"])
@@ -174,7 +176,7 @@ def solve(
             if as_json:
                 click.echo(solve_view.as_json(fields))
             else:
-                solve_view.print_summary(fields, watch.compiling, saved)
+                solve_view.print_summary(fields, result.get("history"), watch.compiling, saved)
     sys.exit(0 if result["success"] else 1)
 
 
