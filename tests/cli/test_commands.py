@@ -114,7 +114,7 @@ def test_runs_that_all_fail_are_still_reported():
     assert result.exit_code == 1
     assert rows("cutest_runs/table3.csv")[0]["Mark"] == "failed"
     page = Path("cutest_runs/table3.md").read_text()
-    assert "| COSINE | adaptive | MAX_TIME |" in page
+    assert "| COSINE | adaptive | The time budget ran out." in page
     assert "max_time" not in page and "result.x" not in page
 
 

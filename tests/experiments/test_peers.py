@@ -123,7 +123,7 @@ def test_a_failure_is_left_out_of_ratios_and_charged_only_in_the_released_column
     assert ratios(runs, "ours", ["steady"], comparison.WITH_CHECK) == {"A": 2, "B": 0.5}
     assert ratios(runs, "ours", ["quick", "steady"], comparison.COST) == {"A": 0.5, "B": 4}
     table = comparison.totals("t", runs, ["quick", "steady"])
-    ours = {column.title: cell for column, cell in zip(table.columns, table.rows[0], strict=True)}
+    ours = dict(zip((column.title for column in table.columns), table.data.rows[0], strict=True))
     assert (ours["Solved"], ours["Calls"], ours["Check"]) == (2, 120, 15)
     assert ours["Calls / best"] == pytest.approx(2 ** (1 / 3))
     assert ours["Cost ratio"] == pytest.approx(2 ** (1 / 2))

@@ -109,7 +109,8 @@ def _run_missing(
         started = time.monotonic()
         for done, (task, outcome) in enumerate(finished, 1):
             outcomes[task] = outcome
-            line = one_line(f"{task.problem.name} {task.solver.label}: {outcome.status.lower()}")
+            result = "solved" if outcome.solved else "failed"
+            line = one_line(f"{task.problem.name} {task.solver.label}: {result}")
             left = _time_left(time.monotonic() - started, done, len(missing) - done)
             progress.update(bar, advance=1, description=f"{left}; {line}")
             if not live:

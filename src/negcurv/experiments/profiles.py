@@ -16,9 +16,9 @@ from negcurv.experiments.text import one_line
 Cost: TypeAlias = Callable[[Outcome], float | None]
 
 COST_AND_SECONDS: dict[str, Cost] = {
-    "Cost in gradients": attrgetter("cost"),
-    "Cost with negcurv's check": attrgetter("cost_with_check"),
-    "Seconds": attrgetter("typical_seconds"),
+    "Cost, in gradients": attrgetter("cost"),
+    "With check, in gradients": attrgetter("cost_with_check"),
+    "Time, in seconds": attrgetter("typical_seconds"),
 }
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.

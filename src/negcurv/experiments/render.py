@@ -13,7 +13,7 @@ from rich.text import Text
 
 from negcurv.experiments import latex, text
 from negcurv.experiments.files import atomic_write, write_text
-from negcurv.experiments.report import Cell, Column, Pair, Picture, Report, Table, Value
+from negcurv.experiments.report import Cell, Column, ManualPage, Pair, Picture, Report, Table, Value
 
 _STYLES = {"same counts": "green", "another minimum": "yellow", "higher": "yellow", "failed": "red"}
 
@@ -31,10 +31,10 @@ def write_report(report: Report, folder: Path, footer: str) -> list[Path]:
         if isinstance(block, str):
             parts.append(text.markdown(block))
         elif isinstance(block, Table):
-            parts.append(to_markdown(block))
+            parts += [to_markdown(block, _way_to_clone(folder))] if block.rows else []
             if block.name:
                 paths.append(folder / f"{block.name}.csv")
-                write_text(paths[-1], to_csv(block))
+                write_text(paths[-1], to_csv(block.data or block))
         elif can_draw():
             kinds = ("png", "pdf") if report.for_print else ("png",)
             pictures = [folder / f"{block.name}.{kind}" for kind in kinds]
@@ -42,11 +42,19 @@ def write_report(report: Report, folder: Path, footer: str) -> list[Path]:
             paths += pictures
             parts.append(f"![{text.markdown(block.title)}]({pictures[0].name})")
     if report.for_print:
-        tables = [block for block in report.blocks if isinstance(block, Table) and block.name]
+        tables = [b for b in report.blocks if isinstance(b, Table) and b.name and b.rows]
         paths.append(folder / f"{report.name}.tex")
         write_text(paths[-1], latex.document([to_latex(table) for table in tables]))
     write_text(page, "\n\n".join([*parts, text.markdown(footer)]) + "\n")
     return paths
+
+
+def _way_to_clone(folder: Path) -> str | None:
+    """Return the relative path from `folder` up to the clone with the manual, if it lies in one."""
+    clone, folder = Path(__file__).resolve().parents[3], folder.resolve()
+    if folder.is_relative_to(clone) and (clone / "docs" / "reproduce.md").exists():
+        return "../" * len(folder.relative_to(clone).parts)
+    return None
 
 
 def _save(picture: Picture, paths: Sequence[Path]) -> None:
@@ -71,11 +79,21 @@ def _values(cell: Cell) -> Sequence[Value]:
 
 
 def _is_text(table: Table, index: int) -> bool:
-    return any(isinstance(value, str) for row in table.rows for value in _values(row[index]))
+    values = [value for row in table.rows for value in _values(row[index])]
+    return any(isinstance(v, str) for v in values) and not any(isinstance(v, float) for v in values)
 
 
-def to_markdown(table: Table) -> str:
-    """Return `table` under its heading, with the halves of a pair side by side."""
+def to_markdown(table: Table, clone: str | None = None) -> str:
+    """Return `table` under its heading, with the halves of a pair side by side.
+
+    Given the way to the `clone`, pages of the manual become links.
+    """
+
+    def show(value: Value, column: Column) -> str:
+        if isinstance(value, ManualPage) and clone is not None:
+            return f"[{value.rpartition('#')[2].replace('-', ' ')}]({clone}{value})"
+        return text.markdown(_show(value, column))
+
     table = table.without("csv")
     indices = range(len(table.columns))
     lines = [
@@ -85,7 +103,7 @@ def to_markdown(table: Table) -> str:
     for row in table.rows:
         lines.append(
             [
-                " / ".join(text.markdown(_show(value, column)) for value in _values(cell))
+                " / ".join(show(value, column) for value in _values(cell))
                 for cell, column in zip(row, table.columns, strict=True)
             ]
         )
@@ -131,7 +149,7 @@ def print_report(report: Report, console: Console) -> None:
     for block in report.blocks:
         if isinstance(block, str):
             console.print(Text(text.one_line(block)), end="\n\n")
-        elif isinstance(block, Table) and not block.long:
+        elif isinstance(block, Table) and block.rows and not block.long:
             print_table(block, console)
 
 

@@ -14,6 +14,10 @@ class Pair(NamedTuple):
     second: Value
 
 
+class ManualPage(str):
+    """The path of a page of the manual within a clone, perhaps with an anchor."""
+
+
 Cell: TypeAlias = Value | Pair
 
 
@@ -34,7 +38,8 @@ class Table:
     """Rows of cells.
 
     `name` is the stem of its CSV file, if it has one, and `sides` names the halves of its pairs.
-    A `long` table is left out of the terminal.
+    A `long` table is left out of the terminal, and one with no rows is not shown at all. Programs
+    read the CSV file, so where a reader is shown something else, `data` holds the file's table.
     """
 
     name: str | None
@@ -43,14 +48,17 @@ class Table:
     rows: Sequence[Sequence[Cell]]
     sides: tuple[str, str] = ("ours", "paper")
     long: bool = False
+    data: "Table | None" = None
 
     def paired(self, index: int) -> bool:
         """Tell whether column `index` holds pairs."""
         return any(isinstance(row[index], Pair) for row in self.rows)
 
     def without(self, *shown: str) -> "Table":
-        """Return the table less the columns that are `shown` only in these places."""
-        kept = [index for index, column in enumerate(self.columns) if column.shown not in shown]
+        """Return the table less its empty columns, and those that are `shown` only so."""
+        cells = enumerate(zip(*self.rows, strict=True))
+        empty = {i for i, column in cells if set(column) <= {None, ""}}
+        kept = [i for i, c in enumerate(self.columns) if c.shown not in shown and i not in empty]
         rows = [[row[index] for index in kept] for row in self.rows]
         return replace(self, columns=[self.columns[index] for index in kept], rows=rows)
 

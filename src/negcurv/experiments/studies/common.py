@@ -1,5 +1,6 @@
 """What all studies share."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -33,6 +34,18 @@ _SOURCES = {
     "cutest": "from CUTEst through pycutest",
     "file": "from your own files",
 }
+# What the messages of SciPy's solvers and of CG_DESCENT mean. Some are codes, and some claim a
+# success by a test that is not the comparison's.
+_ENDINGS = {
+    r"ABNORMAL|Linear search failed|precision loss|line search|Wolfe": "Its line search failed.",
+    r"RELATIVE REDUCTION|ROUNDING ERRORS|Converged \(|Unable to progress|terminated successfully"
+    r"|Change in function value|not improving|No cost or gradient": "It could not lower f further.",
+    r"TOTAL NO\. OF|Max(imum|\.) number of": "It reached its limit on iterations or evaluations.",
+    r"NORM OF PROJECTED|Local minimum reached": "Its own gradient test held.",
+    r"CG iterations didn't converge": "Its CG iterations did not converge.",
+    r"bad approximation": "Its quadratic model predicted no decrease.",
+    r"StopIteration|Stopped by user callback|^Stopped\.$": "",
+}
 
 
 def describe_sources(runs: Iterable[tuple[str, Outcome]]) -> str:
@@ -59,13 +72,19 @@ def describe_sources(runs: Iterable[tuple[str, Outcome]]) -> str:
 
 def list_failures(runs: Iterable[tuple[str, str, Outcome]]) -> list[Block]:
     """Return a table of why runs failed, if any did. A run is (problem, solver, outcome)."""
-    rows = [(*labels, run.status, _reason(run)) for *labels, run in runs if not run.solved]
-    columns = [Column(title) for title in ("Problem", "Solver", "Status", "Reason")]
+    rows = [(*labels, _reason(run)) for *labels, run in runs if not run.solved]
+    columns = [Column(title) for title in ("Problem", "Solver", "Reason")]
     return [Table(None, "Runs that did not succeed", columns, rows)] if rows else []
 
 
 def _reason(run: Outcome) -> str:
-    """Return the message of `run` in the command's terms: its other keywords are options."""
+    """Say in words why `run` failed, and in the command's terms: its other keywords are options."""
+    if run.status in ("STOPPED", "SUCCESS"):  # The solver ended by itself, and our test fails.
+        said = (words for code, words in _ENDINGS.items() if re.search(code, run.message))
+        cause = next(said, run.message) if run.status == "STOPPED" else ""
+        if run.fun is None or run.gnorm is None:
+            return f"It ended outside the bounds, or where f or g is not finite. {cause}".strip()
+        return f"It ended at ‖g‖ = {run.gnorm:.1e}, above the tolerance. {cause}".strip()
     words = {"max_time": "--time-limit", "result.x": "the final point"}
     words["gtol"] = "the tolerance (fixed in a comparison)"
     message = run.message

@@ -1,6 +1,9 @@
 """Any solvers on any problems: totals, ratios, each run, and profiles."""
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 from negcurv.experiments.profiles import COST_AND_SECONDS, data_profiles, profiles
 from negcurv.experiments.published import same_minimum
@@ -10,19 +13,31 @@ from negcurv.experiments.studies import call_totals
 from negcurv.experiments.studies.common import Study, describe_sources, list_failures
 from negcurv.experiments.tasks import REPEATS, Instance, Outcomes, Solver, Task
 
+_FAILS_MORE = "fails more"
 LEGEND = (
     "Cost is in gradients: 1 for f and g at a point, ½ for f alone, and 1 for a product. It leaves "
-    "out negcurv's curvature check, unless it says “with check”. Seconds are medians of single "
-    "runs, the check included. Ratios are geometric means over the problems that both sides solve."
+    "out negcurv's curvature check, which “With check” adds. Time is the median of a run's "
+    "seconds, the check included. Ratios are geometric means over the problems that both sides "
+    "solve. Where leaving out its failures would make a solver look the best, the totals say "
+    f"“{_FAILS_MORE}”."
 )
 NOT_RUN = "NOT_RUN"  # the status of a gap in stored records
 _RUNS_ON_A_TERMINAL = 250
 COST, WITH_CHECK, SECONDS = COST_AND_SECONDS.values()
-RATIO_COLUMNS = [Column(f"{title} ratio", ".3f") for title in ("Cost", "With check", "Time")]
+
+
+def _ratio_columns(runs: Runs) -> list[Column]:
+    cost, time = Column("Cost ratio", ".3f"), Column("Time ratio", ".3f")
+    return [cost, Column("With check ratio", ".3f", "everywhere" if _checks(runs) else "csv"), time]
+
+
+def _checks(runs: Runs) -> bool:
+    """Say whether any run's cost with the check is another figure than its cost."""
+    return any(run.cost_with_check != run.cost for row in runs.values() for run in row.values())
 
 
 def mean_ratios(runs: Runs, solver: str, rivals: Sequence[str]) -> list[Cell]:
-    """Return the cells of `solver` against the best of `rivals`, under `RATIO_COLUMNS`."""
+    """Return the cells of `solver` against the best of `rivals`, for each kind of cost."""
     return [mean_ratio(runs, solver, rivals, cost) for cost in COST_AND_SECONDS.values()]
 
 
@@ -51,12 +66,29 @@ def totals(name: str, runs: Runs, rivals: Sequence[str]) -> Table:
         for solver, row in runs.items()
     ]
     columns = [Column("Solver"), Column("Solved"), *call_totals.COLUMNS]
-    columns += [Column("Higher minima"), *RATIO_COLUMNS]
+    columns += [Column("Higher minima", shown="everywhere" if any(marks) else "csv")]
+    columns += _ratio_columns(runs)
     best = "solver" if len(rivals) == len(runs) else "peer"
     count = f"{len(marks)} problem{'s' * (len(marks) > 1)}"
-    return Table(
-        f"{name}-totals", f"Totals over {count}, against the best {best} on each", columns, rows
-    )
+    title = f"Totals over {count}, against the best {best} on each"
+    data = Table(f"{name}-totals", title, columns, rows)
+    return replace(data, rows=_ranked(rows), data=data)
+
+
+def _ranked(rows: Sequence[list[Any]]) -> list[list[Any]]:
+    """Order rows of totals by the number solved and then by cost, so that no failure flatters.
+
+    A solver's ratios leave out its failures. Where one would match or beat those of the solvers
+    that solve the most, it is withheld.
+    """
+    first, most = -len(COST_AND_SECONDS), max(row[1] for row in rows)
+    ranked = [list(row) for row in sorted(rows, key=lambda row: (-row[1], row[first] or math.inf))]
+    for index in range(first, 0):
+        best = min(row[index] or math.inf for row in rows if row[1] == most)
+        for row in ranked:
+            if row[1] < most and row[index] and round(row[index], 3) <= round(best, 3):
+                row[index] = _FAILS_MORE
+    return ranked
 
 
 def head_to_head(name: str, runs: Runs, solver: str, rivals: Sequence[str]) -> Table:
@@ -68,8 +100,21 @@ def head_to_head(name: str, runs: Runs, solver: str, rivals: Sequence[str]) -> T
         [label, len(ratios(runs, solver, side, COST)), *mean_ratios(runs, solver, side)]
         for label, side in sides.items()
     ]
-    columns = [Column("Against"), Column("Both solve"), *RATIO_COLUMNS]
-    return Table(f"{name}-ratios", f"{solver} over the others: below 1, it wins", columns, rows)
+    columns = [Column("Against"), Column("Both solve"), *_ratio_columns(runs)]
+    title = f"{solver} over each of the others, on the problems that both solve"
+    data = Table(f"{name}-ratios", title, columns, rows)
+    # The totals give the ratio to the best. Failures stand beside the ratios that leave them out.
+    shown = [
+        [*row[:2], _alone(runs, solver, rival), _alone(runs, rival, solver), *row[2:]]
+        for rival, row in zip(rivals, rows, strict=False)
+    ]
+    alone = [Column("Only the first solves"), Column("Only the other solves")]
+    return replace(data, columns=[*columns[:2], *alone, *columns[2:]], rows=shown, data=data)
+
+
+def _alone(runs: Runs, solver: str, rival: str) -> int | None:
+    """Return how many problems `solver` solves and `rival` does not, if there are any."""
+    return sum(run.solved > runs[rival][name].solved for name, run in runs[solver].items()) or None
 
 
 def at_the_same_minimum(name: str, runs: Runs) -> Table:
@@ -88,9 +133,16 @@ def at_the_same_minimum(name: str, runs: Runs) -> Table:
             for cost in COST_AND_SECONDS.values()
         ]
         rows.append([solver, label, len(found[0]), *(mean(each.values()) for each in found)])
-    columns = [Column("Solver"), Column("Against"), Column("Same minimum"), *RATIO_COLUMNS]
-    title = "Ratios over the runs that reach the same minimum"
-    return Table(f"{name}-same-minimum", title, columns, rows)
+    columns = [*map(Column, ("Solver", "Against", "Same minimum")), *_ratio_columns(runs)]
+    title = "The same ratios, without the problems where the two end at different minima"
+    data = Table(f"{name}-same-minimum", title, columns, rows)
+    # A row that leaves out no run would repeat one of `head_to_head`.
+    shown = [
+        row[1:]
+        for rival, row in zip(others, rows, strict=False)
+        if row[2] != len(ratios(runs, first, [rival], COST))
+    ]
+    return replace(data, columns=columns[1:], rows=shown, data=data)
 
 
 def each_run(name: str, runs: Runs, *, long: bool) -> Table:
@@ -106,9 +158,11 @@ def each_run(name: str, runs: Runs, *, long: bool) -> Table:
             rows.append([problem, run.n, solver, *counts, run.seconds, run.fun, result])
             rows[-1] += [run.cost, run.cost_with_check, run.typical_seconds, marks.get(solver)]
     columns = [Column(title) for title in ("Problem", "n", "Solver")]
-    columns += [Column(title, shown="files") for title in ("NF", "NG", "Hv", "Check")]
+    of_check: Any = "files" if _checks(runs) else "csv"
+    columns += [Column(title, shown="files") for title in ("NF", "NG", "Hv")]
+    columns += [Column("Check", shown=of_check)]
     columns += [Column("Seconds", shown="csv"), Column("F", ".3e"), Column("Result")]
-    columns += [Column("Cost", ".10g"), Column("With check", ".10g", "files")]
+    columns += [Column("Cost", ".10g"), Column("With check", ".10g", of_check)]
     columns += [Column("Time", ".4f"), Column("Minimum")]
     return Table(f"{name}-runs", "Each run", columns, rows, long=long)
 

@@ -1,10 +1,11 @@
 """Tables III and IV of Gould, Lucidi, Roma and Toint (2000), beside ours."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from negcurv.experiments import published
 from negcurv.experiments.published import count, figure, read_table, same_minimum
-from negcurv.experiments.report import Cell, Column, Pair, Report, Table
+from negcurv.experiments.report import Cell, Column, ManualPage, Pair, Report, Table
 from negcurv.experiments.studies.common import Scope, Study, describe_sources, list_failures, tally
 from negcurv.experiments.tasks import REPEATS, Instance, Outcome, Outcomes, Solver, Task
 
@@ -14,6 +15,12 @@ OTHER_FUNCTION = "another function"
 COUNTS = ("njev", "nfev", "ncg")
 # A count is close to the published one within this part of it.
 _CLOSE = 0.25
+# The sections of the manual that explain rows far from the paper. Rounding explains the others.
+_EXPLAINED = {
+    "problems-with-many-minima": ("BROYDN7D", "CHAINWOO", "NONCVXUN", "NONCVXU2"),
+    "the-matrix-square-roots": ("MSQRTALS", "MSQRTBLS"),
+    "where-cg-ends": ("FREUROTH", "SPARSINE", "SPMSRTLS", "VAREIGVL"),
+}
 
 COLUMNS = {
     "njev": Column("NG"),
@@ -84,6 +91,18 @@ def mark(ours: Outcome, paper: Outcome) -> str:
     return published.SAME_MINIMUM
 
 
+def explanation(name: str, ours: Outcome, paper: Outcome) -> ManualPage | None:
+    """Return where the manual explains a row, if it is far from the published one."""
+    if ours.papers_function is False:
+        return ManualPage("docs/cutest.md#editions")
+    if within(ours, paper, COUNTS, _CLOSE) and same_minimum(ours, paper):
+        return None
+    sections = (section for section, names in _EXPLAINED.items() if name in names)
+    # Any other failure is not a known one, and the table of failures gives its reason.
+    section = next(sections, "ranges-under-rounding" if ours.solved else None)
+    return ManualPage(f"docs/reproduce.md#{section}") if section else None
+
+
 def paired(first: Outcome, second: Outcome, fields: list[str]) -> list[Cell]:
     """Return the named figures of two runs, side by side."""
     return [Pair(getattr(first, field), getattr(second, field)) for field in fields]
@@ -101,6 +120,10 @@ def study(table: str, scope: Scope) -> Study:
             for name, run in ours.items()
         ]
         columns = [Column("Problem"), Column("n"), *COLUMNS.values(), Column("Mark")]
+        data = Table(table, "Ours and the published figures", columns, rows)
+        pages = {name: explanation(name, run, paper[name]) for name, run in ours.items()}
+        linked = [[*row, page or ""] for row, page in zip(rows, pages.values(), strict=True)]
+        see = Column("Explained in", shown="files")
 
         def agreeing(fields: Sequence[str], part: float = 0.0) -> int:
             return sum(within(run, paper[name], fields, part) for name, run in ours.items())
@@ -110,13 +133,18 @@ def study(table: str, scope: Scope) -> Study:
             f"{agreeing(['njev'])}, and NF as well on {agreeing(['njev', 'nfev'])}. NG, NF and "
             f"CG-it are all within {_CLOSE:.0%} of the published figures on "
             f"{agreeing(COUNTS, _CLOSE)}. “Same counts” means NG, NF and CG-it, and the same "
-            "minimum."
+            "minimum. Counts move with the processor's rounding, in short runs too."
         )
+        if far := [name for name, page in pages.items() if page]:
+            summary += (
+                f" Far from the paper: {', '.join(far)}. In {table}.md, each of these rows names "
+                "the section of the manual that explains it."
+            )
         blocks = [
             f"Our runs use method {METHODS[table]} with preset paper. "
             f"{describe_sources(ours.items())} The paper's figures are as published by Gould, "
             "Lucidi, Roma and Toint (2000), with seconds on their IBM RISC System/6000.",
-            Table(table, "Ours and the published figures", columns, rows),
+            replace(data, columns=[*columns, see], rows=linked, data=data),
             summary,
             *list_failures((name, METHODS[table], run) for name, run in ours.items()),
         ]
