@@ -236,7 +236,7 @@ def _observe(call: Call, carrier: Carrier, disp: bool, return_all: bool) -> Opti
         display.finish(run, result.message)
     if return_all:
         result.allvecs = [call.layout.unflatten(x) for x in points]
-    return call.finish(result)
+    return call.finish(result, run)
 
 
 def _run(call: Call, carrier: Carrier, observers: list[Observer]) -> tuple[Run, OptimizeResult]:

@@ -13,11 +13,15 @@ from negcurv.evaluation.arguments import Functions
 from negcurv.evaluation.box import Box
 from negcurv.interop.bounds import read_bounds
 from negcurv.interop.scaling import Scaling
-from negcurv.interop.shapes import read_start
+from negcurv.interop.shapes import Layout, read_start
+from negcurv.krylov.cg import IN_CACHE
 from negcurv.methods import METHODS
 from negcurv.options import DENSE_LIMIT, Options
-from negcurv.second_order.answer import Answer, Given, checksum
+from negcurv.precondition.structure import Form
+from negcurv.second_order.answer import Answer, Posed, checksum, lost
 from negcurv.second_order.inverse import InverseHessian
+from negcurv.solver.loop import Run
+from negcurv.tuning import DEFAULT
 
 _SPLIT = "hess_inv and smallest_eigenpairs are not available after a run with comm"
 
@@ -27,6 +31,32 @@ class Blocks(NamedTuple):
 
     x0: Any
     shapes: tuple[tuple[int, ...], ...]
+
+
+class _Given(NamedTuple):
+    """The user's own objects, or wrappers of them for the flat vector. Nothing here is a copy."""
+
+    functions: Functions
+    options: Options
+    layout: Layout
+    bounds: Any
+    bounds_checksum: int
+    x_scale: Any
+
+    def pose(self) -> Posed:
+        """Return the problem in the solver's variables again."""
+        functions, options, layout, bounds, mark, x_scale = self
+        limits, unit = read_bounds(bounds, layout), np.ones(1)
+        if checksum(*limits or ()) != mark:
+            raise lost("bounds were changed in place")
+        if options.tuning.published_directions:
+            options = options._replace(max_vectors=None)
+        if x_scale is not None:
+            scaling = Scaling(layout.per_variable(x_scale, "x_scale"))
+            functions, unit = scaling.wrap_functions(functions), scaling.unit
+            preconditioner = scaling.wrap_preconditioner(options.preconditioner)
+            options = options._replace(preconditioner=preconditioner)
+        return Posed(functions, options, limits and Box(limits[0] / unit, limits[1] / unit), unit)
 
 
 class Call:
@@ -67,16 +97,10 @@ class Call:
         if isinstance(bounds, Iterator):
             bounds = list(bounds) or bounds  # hess_inv reads them again. A spent one is refused.
         self._limits = read_bounds(bounds, layout)
-        self._given = Given(
-            self.functions,
-            layout,
-            bounds,
-            checksum(*self._limits or ()),
-            x_scale,
-            self.options.preconditioner,
-            options.hess_sparsity,
-            None if options.tuning.published_directions else options.max_vectors,
-        )
+        mark = checksum(*self._limits or ())
+        self._given = _Given(self.functions, self.options, layout, bounds, mark, x_scale)
+        # The start can show hess_inv a change of data that the answer does not.
+        self._kept_start = self.start[0] if layout.size <= DENSE_LIMIT else None
         if x_scale is not None:
             self._scale(Scaling(layout.per_variable(x_scale, "x_scale")))
 
@@ -112,17 +136,36 @@ class Call:
         """Return a copy of the flat starting point, in the user's units."""
         return self.start[0] * (self.scaling.unit if self.scaling else 1.0)
 
-    def finish(self, result: OptimizeResult) -> OptimizeResult:
-        """Give the run's result the user's shapes, and its `hess_inv`."""
+    def finish(self, result: OptimizeResult, run: Run) -> OptimizeResult:
+        """Give the result the user's shapes, and a `hess_inv` that starts from all `run` knew."""
         if self._given.bounds is not None and self.box is None:
             result["active_mask"] = np.zeros(self.space.n, int)
         result = self.layout.restore(result)
-        x = result["x"]
-        answer = Answer(self._given, x, checksum(x), result["fun"], result["success"])
-        result["hess_inv"] = InverseHessian(
-            self.layout, _SPLIT if self.space.distributed else answer
-        )
+        answer = _SPLIT if self.space.distributed else self._answer(result, run)
+        result["hess_inv"] = InverseHessian(self.layout, answer)
         return result
+
+    def _answer(self, result: OptimizeResult, run: Run) -> Answer:
+        given, x, start = self._given, result["x"], self._kept_start
+        if run.hessian.differenced and (given.functions.hess, given.functions.hessp) != (
+            None,
+            None,
+        ):
+            given = given._replace(functions=given.functions._replace(hess=None, hessp=None))
+        if start is not None and self.scaling:
+            start = start * self.scaling.unit
+        return Answer(
+            given.pose,
+            x,
+            checksum(x),
+            result["fun"],
+            result["success"],
+            result["nit"] + result["nhev"],
+            run.objective.sizes,
+            (result["jac"], checksum(result["jac"])),
+            None if start is None else (start, run.record.history[0][0]),
+            _learnt(run) if self.space.n > DEFAULT.dense_products else None,
+        )
 
     def _scale(self, scaling: Scaling) -> None:
         self.scaling, limits = scaling, self._limits
@@ -139,6 +182,18 @@ class Call:
         if not ((steps > 0) & (steps < np.inf)).all():
             raise ValueError(f"{name} must be finite and not zero")
         return steps
+
+
+def _learnt(run: Run) -> dict[str, Any]:
+    """Return the form and the pattern of H, but not its values, and the pairs unless large."""
+    state = run.descent.state()
+    # The pairs of a short run would hold more memory than they save products.
+    pay = run.space.n <= (IN_CACHE if run.nit > DEFAULT.dense_products else DENSE_LIMIT)
+    factors, pairs = state["factors"], state["pairs"] if pay else None
+    candidate = state["candidate"] if factors["allocated"] else None
+    if candidate and candidate["form"] == Form.DENSE.name:
+        candidate = None
+    return {"candidate": candidate, "pattern": factors["pattern"], "pairs": pairs}
 
 
 def _refuse_bounds(options: Options) -> None:

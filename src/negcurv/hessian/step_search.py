@@ -31,41 +31,30 @@ def usual_step(objective: Objective) -> float:
 
 
 def search_along_vector(
-    objective: Objective,
-    point: Point,
-    random: np.random.Generator,
-    shape: Array | None = None,
-    thorough: bool = False,
+    objective: Objective, point: Point, random: np.random.Generator, thorough: bool = False
 ) -> Steps:
-    """Return the best multiple of `shape`, or of the sizes. It usually takes 7 calls of `jac`.
+    """Return the best multiple of the variables' sizes. It usually takes 8 calls of `jac`.
 
-    The error is that of S H S, where S has the diagonal `shape`. A `thorough` search does not
-    settle for the usual error, which long steps beat by far where f is nearly quadratic.
+    The error is that of H in units of those sizes. A `thorough` search does not settle for the
+    usual error, which long steps beat by far where f is nearly quadratic.
     """
     space, sizes = objective.space, _sizes(objective, point.x)
-    if shape is not None:
-        sizes = shape / space.norm_of(shape / sizes, math.inf)
     v = sizes * random.choice([-1.0, 1.0], space.n)
 
     def measure(step: float) -> Array:
         return sizes * _product(objective, point, step * sizes, v)
 
     ladder = _Ladder(objective, not _is_repeatable(objective, point, v), thorough)
-    step, error = ladder.climb(measure, 1e-20)
+    step, error = ladder.climb(measure, 1e4 * EPS)
     return Steps(step * sizes, error)
 
 
 def search_by_column(
-    objective: Objective,
-    point: Point,
-    random: np.random.Generator,
-    weights: Array | None = None,
-    thorough: bool = False,
+    objective: Objective, point: Point, random: np.random.Generator, thorough: bool = False
 ) -> tuple[Array, Array]:
     """Return each variable's own best step, and its error, which is 1 if no step is confirmed.
 
-    A step is judged by the variable's column of H times `weights`, or else by its diagonal entry.
-    Without `jac` it is always the diagonal entry, and the steps are for differences of f too.
+    A step is judged by the diagonal entry of H. Without `jac`, it is for differences of f too.
     """
     space, box, sizes = objective.space, objective.box, _sizes(objective, point.x)
     v = sizes * random.choice([-1.0, 1.0], space.n)
@@ -76,8 +65,7 @@ def search_by_column(
         if objective.differenced:
             axis = objective.axis(point.x.copy(), point.f, i := int(unit.argmax()))
             return np.array([axis.difference(step * sizes[i]).curvature])
-        column = _product(objective, point, step * sizes, unit)
-        return column[unit > 0] if weights is None else weights * column
+        return _product(objective, point, step * sizes, unit)[unit > 0]
 
     for j in range(space.size):
         own = np.arange(space.offset, space.offset + space.n) == j
@@ -162,5 +150,5 @@ def _is_repeatable(objective: Objective, point: Point, v: Array) -> bool:
             return np.array([objective.probe(point.x + step * v).f - point.f])
         return np.where(v == 0, 0.0, v * (objective.probe_gradient(point.x + step * v) - point.g))
 
-    before, _, after = change(usual), change(far), change(usual)
+    _, before, _, after = (change(step) for step in (0.0, usual, far, usual))
     return not space.norm(after - before) > 100 * usual**2 * space.norm(before)

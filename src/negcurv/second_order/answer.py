@@ -1,5 +1,6 @@
-"""What a result keeps of its problem, and that problem again in the free variables alone."""
+"""What a result keeps of its run, and the run's objective and products made again from that."""
 
+import functools
 import math
 import zlib
 from collections.abc import Callable
@@ -7,15 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy.sparse import coo_array, issparse
 
 from negcurv.backend.compiled import Array
+from negcurv.backend.resumable import State
+from negcurv.backend.space import Space
 from negcurv.evaluation.arguments import Functions
-from negcurv.evaluation.returned import as_action, as_scalar, as_vector, precision_of
-from negcurv.interop.bounds import read_bounds
-from negcurv.interop.shapes import Layout
-
-Action = Callable[[Array], Array]
+from negcurv.evaluation.box import Box
+from negcurv.evaluation.budget import Budget
+from negcurv.evaluation.derivatives import products_agree
+from negcurv.evaluation.noise import NO_NOISE
+from negcurv.evaluation.objective import Objective, Point
+from negcurv.evaluation.sizes import Sizes
+from negcurv.hessian.differenced import FromGradients, Steps
+from negcurv.hessian.forms import make_hessian
+from negcurv.hessian.operator import Hessian
+from negcurv.hessian.step_search import search_along_vector, search_by_column
+from negcurv.options import Options
 
 
 def checksum(*arrays: Any) -> int:
@@ -26,158 +34,196 @@ def checksum(*arrays: Any) -> int:
     return total
 
 
-class Given(NamedTuple):
-    """The user's own objects, or wrappers of them for the flat vector. Nothing here is a copy."""
+class Posed(NamedTuple):
+    """A problem in the solver's variables, which are the user's flat ones divided by `unit`."""
 
     functions: Functions
-    layout: Layout
-    bounds: Any
-    bounds_checksum: int
-    x_scale: Any
-    preconditioner: Any
-    hess_sparsity: Any
-    max_vectors: int | None
+    options: Options
+    box: Box | None = None
+    unit: Array | float = 1.0
 
 
 class Answer(NamedTuple):
     """The end of a run. `x` is ``result.x`` itself, so a checksum stands in for a copy."""
 
-    given: Given
+    pose: Callable[[], Posed]
     x: np.ndarray
     x_checksum: int
     f: float
-    success: bool
+    #: Whether x is taken for a minimizer, and not for any point.
+    success: bool = False
+    #: What the run cost, in gradients and products.
+    cost: float = 0
+    #: The sizes of the solver's variables.
+    sizes: Sizes = Sizes()
+    #: ``result.jac`` with its checksum, and the start with f there. They show changed data.
+    jac: tuple[np.ndarray, int] | None = None
+    start: tuple[Array, float] | None = None
+    #: The part of the descent's state that helps to precondition H.
+    learnt: State | None = None
+    name: str = "The Hessian"
 
 
-class FreeProblem:
-    """The user's functions of the variables that are not on a bound, in the user's units.
+class AtAnswer:
+    """The objective at the answer, with the variables that are on a bound held fixed.
 
     Attributes
     ----------
-    free : ndarray or slice
-        Where those variables lie in the flat vector.
-    x, lower, upper, sizes : ndarray
-        Their values at the answer, their bounds and their typical sizes.
-    precision : float
-        The rounding unit of the gradient, or of f if there is no gradient.
+    active : ndarray of bool or None
+        Those variables.
+    free : ndarray
+        The places of the others.
     """
 
-    def __init__(self, answer: Answer):
-        self.answer, self.given = answer, answer.given
-        self.functions, layout = self.given.functions, self.given.layout
-        limits = read_bounds(self.given.bounds, layout)
-        if checksum(*limits or ()) != self.given.bounds_checksum:
-            raise RuntimeError(_changed("bounds were changed in place"))
-        self._whole = layout.flatten(answer.x, "result.x has")
-        self.free: Any = slice(None)
-        self.lower = self.upper = None
-        if limits:
-            self.free = np.flatnonzero((limits[0] < self._whole) & (self._whole < limits[1]))
-            self.lower, self.upper = limits[0][self.free], limits[1][self.free]
-        self.x = self._whole[self.free]
-        self.size, self.precision = self.x.size, 0.0
-        self.has_gradient = self.functions.jac is not None
-        self.confirm()
+    def __init__(self, answer: Answer, layout: Any):
+        self.answer, self._layout, self.random = answer, layout, np.random.default_rng(0)
+        self._functions, self.options, box, self.unit = answer.pose()
+        self.x = x = layout.flatten(answer.x, "result.x has") / self.unit
+        self.active = box.on_bounds(x) if box else None
+        self.free = np.flatnonzero(~box.on_bounds(x)) if box else np.arange(x.size)
+        box = box and Box(*(np.where(box.on_bounds(x), x, side) for side in (box.lower, box.upper)))
+        self.space, (fun, jac, _, _, args) = Space(x.size), self._functions
+        self.objective = Objective(fun, jac, args, self.space, Budget(self.space), box)
+        self.objective.use_sizes(answer.sizes)
 
     def confirm(self) -> None:
         """Raise an error unless x and the function are still those of the run."""
-        answer = self.answer
+        answer, objective = self.answer, self.objective
         if checksum(answer.x) != answer.x_checksum:
-            raise RuntimeError(_changed("result.x was changed in place"))
+            raise lost("result.x was changed in place")
         if not math.isfinite(answer.f):
             raise LinAlgError("There is no Hessian at result.x, since f is not finite there")
-        values = [self.value(self.x)]
-        if not math.isclose(values[0], answer.f, rel_tol=1e-6):
-            values += [self.value(self.x) for _ in range(3)]  # f may be noisy.
-            if not abs(values[0] - answer.f) <= 100 * np.ptp(values):
-                now = f"fun now returns {values[0]!r} at result.x, where it returned {answer.f!r}"
-                raise RuntimeError(_changed(f"{now}, so its data or args were changed"))
+        self.point = point = objective.at(self.x)
+        g, start = None, answer.start
+        has_g = not objective.differenced and objective.differentiate(point)
+        if has_g and answer.jac and checksum(answer.jac[0]) == answer.jac[1]:
+            g = self._layout.flatten(answer.jac[0], "result.jac has") * self.unit
+            g = g if self.active is None else np.where(self.active, point.g, g)
+        if point.f != answer.f or not (g is None or np.array_equal(point.g, g)):
+            self._refuse_changes(answer.f, point, g)
+        elif start:
+            # A weight on a term that is 0 at the answer shows only away from it.
+            if (now := objective.at(start[0] / self.unit)).f != start[1]:
+                self._refuse_changes(start[1], now, None)
+            objective.at(self.x)  # The user's functions may remember their last call.
 
-    def sizes(self) -> Array:
-        """Return the size of each variable, to which the steps of differences are relative."""
-        scale = self.given.x_scale
-        typical = 1.0 if scale is None else self.given.layout.per_variable(scale, "x_scale")
-        return np.abs(self.x) + np.broadcast_to(typical, self._whole.shape)[self.free]
+    @functools.cached_property
+    def differenced(self) -> bool:
+        """Whether products come from differences, as there are no others that can be trusted."""
+        hessian, objective = self._given_products(self.point), self.objective
+        if not hessian.derived:
+            return hessian.differenced
+        # A run that made no products has not audited them either.
+        finite = np.isfinite(hessian.product(np.ones(self.x.size))[self.free]).all()
+        return not (
+            finite and products_agree(objective, hessian, self.point, self.random, NO_NOISE)
+        )
 
-    def value(self, x: Array) -> float:
-        """Return f."""
-        given = self.functions.fun(self._point(x), *self.functions.args)
-        if self.functions.jac is True:
-            return as_scalar(given[0], "fun")
-        if not self.precision and not self.has_gradient:
-            self.precision = precision_of(given)
-        return as_scalar(given, "fun")
+    @functools.cached_property
+    def usual_steps(self) -> Steps:
+        """The steps from the cheapest search."""
+        return self.search(False, None, thorough=False)
 
-    def gradient(self, x: Array) -> Array:
-        """Return the user's gradient."""
-        fun, jac, _, _, args = self.functions
-        given = fun(self._point(x), *args)[1] if jac is True else jac(self._point(x), *args)
-        self.precision = precision_of(given)
-        return as_vector(given, self._whole.size, "jac")[self.free]
+    def search(self, by_column: bool, scale: Array | None, thorough: bool = True) -> Steps:
+        """Return steps for differences. With `scale`, which evens out H, they change g alike."""
+        objective, sizes = self.objective, self.answer.sizes
+        if scale is not None:
+            ratios = sizes.at(self.x) / scale
+            shape = scale * np.minimum(ratios, np.quantile(ratios[self.free], 0.25, method="lower"))
+            sizes = Sizes(sizes.typical, shape / sizes.unfitted(self.x))
+        objective.use_sizes(sizes)
+        if not (by_column or objective.differenced):
+            return search_along_vector(objective, self.point, self.random, thorough)
+        lengths, errors = search_by_column(objective, self.point, self.random, thorough)
+        confirmed = errors[(errors > 0) & (errors < 1)]
+        return Steps(lengths, float(np.median(confirmed)) if confirmed.size else 1.0)
 
-    def exact_product(self, x: Array) -> Callable[[Array], Any] | None:
-        """Return the user's product at `x`, which acts on all the variables, if there is one."""
-        _, _, hess, hessp, args = self.functions
-        if callable(hess):
-            return as_action(hess(self._point(x), *args), self._whole.size, "hess")
-        if hess is None and hessp is not None:
-            point = self._point(x)
-            return lambda v: hessp(point.copy(), v, *args)
-        return None
+    def point_for(self, steps: Steps | None, move: Array | None = None) -> Point:
+        """Return the answer or a point a `move` away, with g. Without `jac`, g takes `steps`."""
+        objective, point = self.objective, self.point
+        if steps and objective.differenced:
+            relative, point = objective.relative_step(), Point(self.x, point.f)
+            objective.use_sizes(self.answer.sizes.with_steps(self.x, relative, steps.lengths))
+        if move is not None:
+            x = self.x + move
+            point = objective.probe(objective.box.project(x) if objective.box else x)
+        if not (math.isfinite(point.f) and objective.differentiate(point)):
+            raise self.not_finite()
+        return point
 
-    def preconditioner(self) -> Action | None:
-        """Return the user's own M⁻¹, if there is one."""
-        given = self.given.preconditioner
-        if given is None or isinstance(given, str):
-            return None
-        if callable(given) and not hasattr(given, "matvec"):
-            given = given(self._point(self.x))
-        action = as_action(given, self._whole.size, "preconditioner")
-        return self.restrict(action, "preconditioner")
+    def products(self, steps: Steps | None, move: Array | None = None) -> Hessian:
+        """Return H at that point. It is the user's if there are no `steps`."""
+        objective, point = self.objective, self.point_for(steps, move)
+        hessian = FromGradients(objective, True, steps) if steps else self._given_products(point)
+        hessian.move_to(point.x, point.g)
+        return hessian
 
-    def sparsity(self) -> Any:
-        """Return a sparse matrix whose stored entries contain those of H, if the user gave one."""
-        given, (_, _, hess, _, args) = self.given.hess_sparsity, self.functions
-        if given is None and callable(hess):
-            given = hess(self._point(self.x), *args)
-            given = given if issparse(given) else None
-        return None if given is None else coo_array(given).tocsr()[self.free][:, self.free]
+    def not_finite(self) -> LinAlgError:
+        """Return the error for derivatives that hold NaN or infinity."""
+        return LinAlgError(f"{self.answer.name} is not finite at or beside result.x")
 
-    def restrict(self, action: Callable[[Array], Any], source: str) -> Action:
-        """Return an `action` on all the variables as one on the free ones."""
-        return lambda v: as_vector(action(self.embed(v)), self._whole.size, source)[self.free]
-
-    def embed(self, v: Array) -> Array:
-        """Return a new flat vector with `v` for the free variables, and zeros for the others."""
-        whole = np.zeros(self._whole.size)
-        whole[self.free] = v
-        return whole
-
-    def project(self, x: Array, margin: Any = 0.0) -> Array:
-        """Return the point nearest to `x` that is at least `margin` inside the bounds."""
-        if self.lower is None or self.upper is None:
-            return x
-        return np.clip(x, self.lower + margin, self.upper - margin)
-
-    def names(self, weights: Array) -> str:
-        """Name the few variables with the largest `weights`, as the user indexes them."""
-        layout, weights = self.given.layout, self.embed(np.abs(weights))
+    def no_inverse(self, kind: str, weights: Array) -> LinAlgError:
+        """Return the error for an H of this `kind`. It names the variables with large `weights`."""
+        layout, weights, names = self._layout, np.abs(weights), []
         large = np.flatnonzero(weights >= weights.max() / 4)
-        names = []
         for index in large[np.argsort(-weights[large].round(12), kind="stable")[:5]]:
             entry, part = divmod(index, 2) if layout.is_complex else (index, 2)
             place = ", ".join(map(str, np.unravel_index(entry, layout.shape)))
             names.append(f"x[{place}]" + (".real", ".imag", "")[part])
-        return ", ".join(names) + (f" and {large.size - 5} more" if large.size > 5 else "")
+        more = f" and {large.size - 5} more" if large.size > 5 else ""
+        return LinAlgError(
+            f"{self.answer.name} at result.x is {kind}. The variables most involved are"
+            f" {', '.join(names)}{more}. {_CURES[kind]}"
+        )
 
-    def _point(self, x: Array) -> Array:
-        whole = self._whole.copy()
-        whole[self.free] = self.project(x)
-        return whole
+    def _given_products(self, point: Point) -> Hessian:
+        _, _, hess, hessp, args = self._functions
+        hessian = make_hessian(hess, hessp, args, self.objective, self.space, self.objective.budget)
+        if not hessian.differenced:
+            hessian.move_to(point.x, point.g if point.has_gradient else point.x)
+        return hessian
+
+    @np.errstate(all="ignore")
+    def _refuse_changes(self, f: float, point: Point, g: Array | None) -> None:
+        """Raise an error if `f` or `g` have changed at `point` by more than their error.
+
+        That is their scatter, and what a step of the differences changes. An inner solve that
+        starts from its last answer shows no scatter, but it makes those steps long.
+        """
+        objective, x, here, allowed = self.objective, self.x, self.point, 0.0
+        if math.isfinite(point.f) and objective.differentiate(here):
+            step = self.usual_steps.lengths * self.random.choice([-1.0, 1.0], x.size)
+            step = objective.box.inwards(x, step, 1.0) if objective.box else step
+            moved = objective.probe(x + step)
+            if g is not None and objective.differentiate_probe(moved):
+                gap, change = (np.linalg.norm(step * (here.g - other)) for other in (g, moved.g))
+                if gap > change:
+                    raise lost("jac differs at result.x, so its data or args were changed")
+            first = self.answer.start[1] if self.answer.start else f
+            allowed = min(
+                1e-6 * max(abs(f), abs(first)), abs(moved.f - here.f - float(here.g @ step))
+            )
+            allowed += 100 * np.ptp([point.f, *(objective.at(point.x).f for _ in range(3))])
+            allowed += 100 * objective.value_precision * abs(f) + 1e-3 * abs(f - self.answer.f)
+        if not abs(point.f - f) <= allowed:
+            now = f"fun now returns {point.f!r} where it returned {f!r}"
+            raise lost(f"{now}, so its data or args were changed")
 
 
-def _changed(what: str) -> str:
-    return (
+SINGULAR, INDEFINITE = "singular within its error", "indefinite"
+VANISHING, INACCURATE = "singular at the minimizer nearby", "too ill-conditioned for its products"
+_CURES = {
+    SINGULAR: "If they are redundant, use pinv, which leaves such directions out. If not, centre"
+    " them, or give more exact derivatives",
+    INDEFINITE: "f curves downwards there, so this is no minimizer",
+    VANISHING: "If they are redundant, use pinv. If not, minimize with a smaller gtol",
+    INACCURATE: "Give x_scale, a preconditioner, or more exact derivatives",
+}
+
+
+def lost(what: str) -> RuntimeError:
+    """Return the error for a problem that is no longer the run's."""
+    return RuntimeError(
         f"The Hessian of this result is lost: {what} after the run. Use hess_inv and"
         " smallest_eigenpairs before such a change, or minimize again"
     )

@@ -1,8 +1,7 @@
 """``result.hess_inv``. It loads and computes nothing until it is used."""
 
 import copy
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -10,9 +9,11 @@ from scipy.sparse.linalg import LinearOperator
 from negcurv.backend.compiled import Array
 from negcurv.backend.memory import available_bytes
 from negcurv.hessian.operator import operator_fields
-from negcurv.interop.shapes import Layout
 from negcurv.options import DENSE_LIMIT
-from negcurv.second_order.answer import Answer, FreeProblem
+from negcurv.second_order.answer import Answer
+
+if TYPE_CHECKING:
+    from negcurv.second_order.spectrum import Spectrum
 
 _PICKLED = (
     "This result was pickled, which leaves out its functions, so its Hessian is lost. Use hess_inv"
@@ -31,12 +32,17 @@ class InverseHessian(LinearOperator):
     `comm`, or if x, the bounds or the function have changed since the run.
     """
 
-    def __init__(self, layout: Layout, answer: Answer | str):
-        # `answer` may be the reason why there is none.
+    def __init__(self, layout: Any, answer: Answer | str, parent: "InverseHessian | None" = None):
+        # `answer` may be the reason why there is none. Only a pseudo-inverse has a `parent`.
         self.__dict__ |= operator_fields(layout.size)
-        self._layout, self._answer = layout, answer
-        self._problem: FreeProblem | None = None
-        self._solver: Any = None
+        self.layout, self._answer, self._parent = layout, answer, parent
+        self._is_pseudo = parent is not None
+        self._spectrum: Spectrum | None = None
+
+    @property
+    def pinv(self) -> "InverseHessian":
+        """The Moore-Penrose inverse in the user's units, which leaves out the null space of H."""
+        return self if self._parent else InverseHessian(self.layout, self._answer, self)
 
     def todense(self) -> Array:
         """Return the whole inverse, as an n by n array."""
@@ -45,9 +51,9 @@ class InverseHessian(LinearOperator):
             raise MemoryError(
                 f"The whole inverse takes {8 * n * n / 2**30:,.1f} GiB. Use diagonal(indices) or @"
             )
-        solve, dense = self._prepare(n), np.empty((n, n))
+        spectrum, dense = self.spectrum(), np.empty((n, n))
         for i in range(n):
-            dense[i] = solve(np.eye(1, n, i)[0])
+            dense[i] = spectrum.invert(np.eye(1, n, i)[0], self._is_pseudo, n - i)
             dense[i, :i] = dense[:i, i] = (dense[i, :i] + dense[:i, i]) / 2
         return dense
 
@@ -62,44 +68,31 @@ class InverseHessian(LinearOperator):
         """
         n = self.shape[0]
         places = np.arange(n)[slice(None) if indices is None else indices]
-        solve = self._prepare(places.size)
-        entries = [solve(np.eye(1, n, i)[0])[i] for i in places.flat]
+        spectrum, units = self.spectrum(), (np.eye(1, n, i)[0] for i in places.flat)
+        entries = [
+            spectrum.invert(b, self._is_pseudo, places.size - done, form=True)
+            for done, b in enumerate(units)
+        ]
         return np.reshape(entries, places.shape)[()]
 
-    def free_problem(self) -> FreeProblem:
-        """Return the problem at the answer, having confirmed that it is still that of the run."""
+    def spectrum(self) -> "Spectrum":
+        """Return H at the answer, having confirmed that the problem is still that of the run."""
+        from negcurv.second_order.spectrum import Spectrum
+
+        if self._parent:
+            return self._parent.spectrum()
         if isinstance(self._answer, str):
             raise RuntimeError(self._answer)
-        if self._problem is None:
-            self._problem = FreeProblem(self._answer)
-        else:
-            self._problem.confirm()
-        return self._problem
-
-    def release(self) -> None:
-        """Free the factor that the first use made. The next use makes it again."""
-        self._solver = None
+        spectrum = self._spectrum or Spectrum(self._answer, self.layout)
+        spectrum.at.confirm()
+        self._spectrum = spectrum
+        return spectrum
 
     def dot(self, x: Any) -> Any:
-        layout = self._layout
+        layout = self.layout
         if layout.is_flat or isinstance(x, LinearOperator) or np.shape(x) != layout.shape:
             return super().dot(x)
         return layout.unflatten(self.matvec(layout.flatten(x, "The vector has")))
-
-    def _prepare(self, count: int) -> Callable[[Array], Array]:
-        """Return a function for `count` solves, with H as a matrix if that takes fewer products."""
-        from negcurv.second_order.solvers import KrylovSolver, make_solver
-
-        problem = self.free_problem()
-        if not problem.size:
-            return np.zeros_like
-        if self._solver is None:
-            self._solver = make_solver(problem, dense=problem.size <= min(count, DENSE_LIMIT))
-        if isinstance(self._solver, KrylovSolver) and problem.size <= min(
-            count * self._solver.iterations, DENSE_LIMIT
-        ):
-            self._solver = make_solver(problem, dense=True)
-        return lambda b: problem.embed(self._solver.solve(b[problem.free]))
 
     def _matmat(self, columns: Any) -> Any:
         columns = np.asarray(columns)
@@ -107,9 +100,9 @@ class InverseHessian(LinearOperator):
             return self._matmat(columns.real) + 1j * self._matmat(columns.imag)
         if not np.isfinite(columns).all():
             raise ValueError("hess_inv was given a vector that holds NaN or infinity")
-        solve, solved = self._prepare(columns.shape[1]), np.empty(columns.shape)
+        spectrum, solved = self.spectrum(), np.empty(columns.shape)
         for j, column in enumerate(columns.T):
-            solved[:, j] = solve(column)
+            solved[:, j] = spectrum.invert(column, self._is_pseudo, len(columns.T) - j)
         return solved
 
     def _matvec(self, v: Any) -> Any:
@@ -122,14 +115,14 @@ class InverseHessian(LinearOperator):
 
     def __reduce__(self) -> tuple:
         # Functions may not pickle, and would bring all their data with them.
-        return InverseHessian, (self._layout, _PICKLED)
+        return InverseHessian, (self.layout, _PICKLED)
 
     def __copy__(self) -> "InverseHessian":
-        return InverseHessian(self._layout, self._answer)
+        return InverseHessian(self.layout, self._answer, self._parent)
 
     def __deepcopy__(self, memo: dict) -> "InverseHessian":
         # The copy of a result has its own x, and shares the functions.
         answer = self._answer
         if not isinstance(answer, str):
             answer = answer._replace(x=copy.deepcopy(answer.x, memo))
-        return InverseHessian(self._layout, answer)
+        return InverseHessian(self.layout, answer, copy.deepcopy(self._parent, memo))
