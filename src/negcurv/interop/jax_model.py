@@ -13,7 +13,7 @@ from negcurv.interop.jax_function import REFUSALS, JaxFunction, Precision, Sourc
 from negcurv.interop.jax_rounding import draws_64_bits
 from negcurv.interop.jax_variables import Pytree, refuse_tracers
 from negcurv.interop.model import ModelProblem, ShapedModel, make_problem
-from negcurv.interop.products import Notes, Products, first_line
+from negcurv.interop.products import AutodiffProducts, Notes, first_line
 from negcurv.problems.problem import picklable
 
 _DOUBLE, _SINGLE = Precision(np.float64, True), Precision(np.float32, False)
@@ -55,7 +55,7 @@ def _in_best_precision(source: Source, args: tuple, said: tuple[str, ...]) -> Mo
                 notes.say(f"At x0, {describe_gap(function.start[1], own)}. Is fun deterministic?")
             elif reason:
                 notes.say(f"fun runs in float32, because {reason}")
-            products = Products(function, function.methods(), notes)
+            products = AutodiffProducts(function, function.methods(), notes)
             return make_problem(source.fun, "jax", _Rebinder(source, products).first)
         except (TypeError, ValueError, RuntimeError) as error:
             if kinds and "Incorrect output dtype" in str(error):
@@ -105,7 +105,7 @@ def _first_that_runs(source: Source, args: tuple, kind: Precision, notes: Notes)
 class _Rebinder:
     """Makes the models for other `args`, from the first compilation or the latest if one fits."""
 
-    def __init__(self, source: Source, products: Products):
+    def __init__(self, source: Source, products: AutodiffProducts):
         self._source = source
         self.first = self._latest = self._model(products)
 
@@ -121,5 +121,5 @@ class _Rebinder:
         self._latest = problem.model
         return problem.model
 
-    def _model(self, products: Products) -> ShapedModel:
+    def _model(self, products: AutodiffProducts) -> ShapedModel:
         return ShapedModel(self._source.variables, products, self)

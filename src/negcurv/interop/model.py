@@ -14,7 +14,7 @@ from negcurv.backend.compiled import Array
 from negcurv.hessian.linearized import as_point
 from negcurv.interop.args import as_args
 from negcurv.interop.function import describe_gap
-from negcurv.interop.products import Products
+from negcurv.interop.products import AutodiffProducts
 from negcurv.interop.shapes import Layout, read_start
 from negcurv.problems.problem import CheckedModel, CheckedProduct, Model, Problem
 from negcurv.result import Status
@@ -83,7 +83,7 @@ class ShapedModel(CheckedModel):
     def __init__(
         self,
         variables: Variables,
-        products: Products,
+        products: AutodiffProducts,
         rebind: Callable[[tuple], "ShapedModel"],
     ):
         function, halves = products.function, (products.prepare, products.product)

@@ -9,6 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from negcurv.backend.compiled import Array
+from negcurv.backend.space import Space
+from negcurv.evaluation.budget import Budget
+from negcurv.evaluation.objective import Objective
+from negcurv.hessian.differenced import FromGradients
 from negcurv.interop.function import Function
 from negcurv.problems.problem import quiet
 
@@ -53,7 +57,7 @@ class _Linearization:
     tested: bool = False
 
 
-class Products:
+class AutodiffProducts:
     """The two halves of a `Linearized` product, which fall back along a list of `methods`.
 
     A method that is unsupported is dropped for good, and with none left a product is NaN. The
@@ -63,10 +67,11 @@ class Products:
     def __init__(self, function: Function, methods: list[Method], notes: Notes):
         self.function, self.methods, self.notes = function, methods, notes
 
-    def like(self, function: Function, methods: list[Method]) -> "Products":
+    def like(self, function: Function, methods: list[Method]) -> "AutodiffProducts":
         """Return the products of another `function`, without the methods that have failed here."""
         working = {method.name for method in self.methods}
-        return Products(function, [each for each in methods if each.name in working], self.notes)
+        kept = [each for each in methods if each.name in working]
+        return AutodiffProducts(function, kept, self.notes)
 
     def try_at(self, x: Array) -> None:
         """Make one product at `x`, to find the method that works."""
@@ -102,7 +107,11 @@ class Products:
         """Return the product `image`, or a difference of gradients if only that is finite."""
         if _is_finite(image):
             return image
-        difference = self._difference(x, v)
+        function, space = self.function, Space(x.size)
+        objective = Objective(function.value, function.gradient, (), space, Budget(space))
+        hessian = FromGradients(objective, central=True)
+        hessian.move_to(x, objective.gradient(x))
+        difference = hessian.product(v).astype(image.dtype)
         return difference if _is_finite(difference) else image
 
     def _note_not_finite(self, x: Array) -> None:
@@ -112,24 +121,6 @@ class Products:
                 f"Hessian products are made by {DIFFERENCES} where the exact one is not finite but"
                 " the gradient is."
             )
-
-    def _difference(self, x: Array, v: Array) -> Array:
-        """Return H v by a central difference, or a one-sided one at the edge of the domain."""
-        gradient, longest = self.function.gradient, np.abs(v).max()
-        if not 0 < longest < math.inf:
-            return v * 0.0
-        unit = v / longest
-        # The step follows the size of those variables that v moves.
-        size = (1 + np.abs(x)) @ np.abs(unit) / (unit @ unit)
-        step = size * float(np.finfo(self.function.shown).eps) ** (1 / 3)
-        ahead, behind = gradient(x + step * unit), gradient(x - step * unit)
-        if not _is_finite(ahead):
-            ahead = gradient(x)
-        elif not _is_finite(behind):
-            behind = gradient(x)
-        else:
-            step *= 2
-        return quiet(lambda: (ahead - behind) * float(longest / step))()
 
 
 def first_line(error: BaseException) -> str:

@@ -17,7 +17,14 @@ from negcurv.interop import torch_graphs
 from negcurv.interop.args import takes
 from negcurv.interop.function import Function, OwnValue, describe_gap
 from negcurv.interop.model import ModelProblem, ShapedModel, make_problem
-from negcurv.interop.products import DIFFERENCES, Method, Notes, Products, Unsupported, first_line
+from negcurv.interop.products import (
+    DIFFERENCES,
+    AutodiffProducts,
+    Method,
+    Notes,
+    Unsupported,
+    first_line,
+)
 from negcurv.interop.torch_pickling import Reference
 from negcurv.interop.torch_variables import Argument, Graph, Parameters, Tensors
 from negcurv.problems.problem import picklable
@@ -90,7 +97,7 @@ def _finish(fun: Any, function: "TorchFunction", notes: Notes) -> ModelProblem:
         notes.say("f changes from call to call. Call module.eval(), and use the same data in each.")
     elif function.differs(*function.start, own := function.own_value(function.start[0])):
         notes.say(f"At x0, {describe_gap(function.start[1], own)}.")
-    products = Products(function, function.methods(), notes)
+    products = AutodiffProducts(function, function.methods(), notes)
     if name := function.backward_without_graph():
         products.methods = []
         notes.say(
