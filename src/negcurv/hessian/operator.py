@@ -104,14 +104,18 @@ class Hessian(LinearOperator):
             self.x_copy[:] = self.x
         return self.checked(self.x_copy, v if self.preserves_arguments else v.copy())
 
-    def columns(self, chosen: np.ndarray) -> Array:
-        """Return the `chosen` rows and columns of H, with one product in each row of the result."""
-        matrix, unit = np.empty((chosen.size, chosen.size)), np.zeros(self.space.n)
+    def columns(self, chosen: np.ndarray, out: Array | None = None) -> Array:
+        """Return the `chosen` rows and columns of H, with one product in each row of the result.
+
+        A caller that gives the matrix `out` also deals with entries that are not finite.
+        """
+        matrix = np.empty((chosen.size, chosen.size)) if out is None else out
+        unit = np.zeros(self.space.n)
         for row, j in enumerate(chosen.tolist()):
             unit[j] = 1.0
             matrix[row] = self.product(unit)[chosen]
             unit[j] = 0.0
-        if not local_largest(matrix.ravel()) < np.inf:
+        if out is None and not local_largest(matrix.ravel()) < np.inf:
             raise self.not_finite()
         return matrix
 

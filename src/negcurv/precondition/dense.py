@@ -61,9 +61,7 @@ class Dense(Estimate):
 
     @np.errstate(all="ignore")
     def measure(self) -> None:
-        matrix = self._matrix
-        for j in range(len(matrix)):
-            matrix[j] = self._hessian.product(np.eye(1, len(matrix), j)[0])
+        matrix = self._hessian.columns(np.arange(len(self._matrix)), self._matrix)
         np.copyto(matrix, 0.0, where=~np.isfinite(matrix))
         rounding = rounding_rows(matrix, self._hessian.noise)
         matrix[rounding] = matrix[:, rounding] = 0.0
