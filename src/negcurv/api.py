@@ -110,7 +110,7 @@ def minimize(
     gtol, tol : float, optional
         Stop when the norm of the gradient is at most `gtol`. `tol` is SciPy's name for it. With
         neither, that norm must be at most 1e-5 and Newton's step must be negligible in any units,
-        or else noise must hide all that is left to gain.
+        or else any further decrease must be below the noise in f.
     norm : {2, numpy.inf}, optional
         The norm for `gtol`, `max_step` and ``result.gnorm``.
     x_scale : float or array_like, optional
@@ -155,10 +155,10 @@ def minimize(
     constraints : optional
         Passed by SciPy, and refused unless empty.
     ftol : float, optional
-        A step that lowers f by at most ``ftol * max(abs(f), 1)`` also ends the steps, as in
-        L-BFGS-B. The curvature check follows.
+        Also stop when a step has ``f_old - f <= ftol * max(abs(f), 1)``, as in L-BFGS-B.
+        The curvature check follows.
     xtol : float, optional
-        A step whose entries are on average at most this in size does the same, as in Newton-CG.
+        Do the same when ``mean(abs(x - x_old)) <= xtol``, as in Newton-CG.
     maxcor : int, optional
         The most pairs of L-BFGS.
     maxls : int, optional
