@@ -71,7 +71,7 @@ def ignoring(fact: str) -> AbstractContextManager:
     def decide(evidence: stopping.Evidence, policy: stopping.Policy) -> stopping.Action:
         return stopping.decide(replace(evidence, **{fact: False}), policy)
 
-    return patch("negcurv.solver.loop.decide", decide)
+    return patch("negcurv.solver.examination.decide", decide)
 
 
 RULES = [

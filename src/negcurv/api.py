@@ -231,7 +231,7 @@ def _observe(call: Call, carrier: Carrier, disp: bool, return_all: bool) -> Opti
         observers.append(lambda run: points.append(run.user_x()))
     if call.callback is not None:
         observers.append(call_back(call.callback, space))
-    run, result = _run(call, carrier, carrier.observers + observers)
+    run, result = _run(call, carrier, observers)
     if display:
         display.finish(run, result.message)
     if return_all:
@@ -244,8 +244,8 @@ def _run(call: Call, carrier: Carrier, observers: list[Observer]) -> tuple[Run, 
     options, space, box = call.options, call.space, call.box
     budget = Budget(space, options.max_time, options.max_products, options.maxiter, options.maxfun)
     objective, hessian = _wrap(call.functions, space, budget, box)
-    run = Run(objective, hessian, options, observers, call.scaling)
-    return run, carrier.minimize(run, call.start.pop)
+    run = Run(objective, hessian, options, call.scaling)
+    return run, carrier.minimize(run, call.start.pop, observers)
 
 
 def solve(problem: Any, **options: Any) -> OptimizeResult:

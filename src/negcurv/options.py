@@ -104,6 +104,16 @@ class Options(NamedTuple):
         return np.random.Generator(np.random.PCG64(sequence))
 
 
+class Streams(dict[Stream, np.random.Generator]):
+    """The random numbers of one run. Each stream is seeded when it is first used."""
+
+    def __init__(self, options: Options, offset: int):
+        self._options, self._offset = options, offset
+
+    def __missing__(self, stream: Stream) -> np.random.Generator:
+        return self.setdefault(stream, self._options.generator(stream, self._offset))
+
+
 def resolve(**given: Any) -> Options:
     """Check those arguments of `minimize` that are settings. What is given wins over the preset."""
     method = _choice(given, "method", METHODS, "adaptive")

@@ -113,6 +113,6 @@ def test_the_last_step_stands_in_for_the_audit_only_where_it_would_agree(monkeyp
             yield negcurv.minimize(fun, random.normal(size=5), (weights, shift), jac=jac)
 
     wrong, right = [run.status for run in runs(1e-2)], sum(run.nfev for run in runs(0.0))
-    monkeypatch.setattr("negcurv.solver.loop.step_confirms_gradient", lambda *_: False)
+    monkeypatch.setattr("negcurv.solver.examination.step_confirms_gradient", lambda *_: False)
     assert wrong == [run.status for run in runs(1e-2)] and Status.BAD_DERIVATIVES in wrong
     assert right < sum(run.nfev for run in runs(0.0))

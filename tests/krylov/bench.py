@@ -11,7 +11,7 @@ from negcurv.hessian.forms import FromProduct
 from negcurv.krylov.cg import ConjugateGradient
 from negcurv.krylov.inverse import IDENTITY, Inverse
 from negcurv.krylov.rules import CGRules
-from negcurv.options import resolve
+from negcurv.options import Streams, resolve
 from negcurv.second_order.curvature import Curvature
 
 N = 40
@@ -78,8 +78,8 @@ class Bench:
     def check(self, preset=None, **options):
         """Return the verdict of the curvature check, as the loop first asks for it."""
         descent, options = self.descent(preset, **options), resolve(preset=preset, **options)
-        curvature = Curvature(self.objective, self.hessian, descent, options)
-        curvature.measure(self.point, options.gtol, stalled=False)
+        parts = self.objective, self.hessian, self.point, options, descent, Streams(options, 0)
+        curvature = Curvature(*parts, options.gtol, stalled=False)
         return curvature.check(self.point, strict=True)
 
 

@@ -11,7 +11,7 @@ from steps.surfaces import VALLEY, WELLS, Surface, wells
 
 from negcurv.directions.descent import Descent
 from negcurv.methods import FINDERS
-from negcurv.second_order.curvature import Curvature
+from negcurv.solver.stepper import Stepper
 
 
 class Move(NamedTuple):
@@ -70,10 +70,13 @@ def moves(monkeypatch):
 
         return recorded
 
+    def escape(stepper, point, pair, noise, search=Stepper.escape):
+        return search(stepper, point, recording(lambda: pair)(), noise)
+
     # Every step then has a pair. `test_unit_steps.py` shows that this changes none of them.
     monkeypatch.setattr(Descent, "next_from_pairs", lambda _: False)
     monkeypatch.setattr(Descent, "find", recording(Descent.find))
-    monkeypatch.setattr(Curvature, "pair_along", recording(Curvature.pair_along))
+    monkeypatch.setattr(Stepper, "escape", escape)
 
     def run(method, directions, memory=0, preset="paper"):
         random = np.random.default_rng(0)

@@ -12,7 +12,14 @@ from negcurv.directions import strategy
 from negcurv.directions.dense import DenseFinder
 from negcurv.directions.feasible import feasible_pair
 from negcurv.directions.newton_cg import pair_from_factor, pair_from_run
-from negcurv.directions.pair import NEWTON, QUASI_NEWTON, STEEPEST_DESCENT, DescentPair, Step
+from negcurv.directions.pair import (
+    MODIFIED_NEWTON,
+    NEWTON,
+    QUASI_NEWTON,
+    STEEPEST_DESCENT,
+    DescentPair,
+    Step,
+)
 from negcurv.directions.quasi_newton import first_pair, quasi_newton_pair
 from negcurv.directions.strategy import FACTORED, QUASI_NEWTON_STEP, SUGGESTED, UNKNOWN, Plan, Work
 from negcurv.directions.truncation import PublishedTruncation, Truncation
@@ -22,6 +29,7 @@ from negcurv.hessian.operator import Hessian
 from negcurv.hessian.scaled import reduced
 from negcurv.krylov.cg import IN_CACHE, ConjugateGradient
 from negcurv.krylov.inverse import IDENTITY, Inverse
+from negcurv.krylov.ritz import CurvatureDirection
 from negcurv.krylov.rules import CGExit, CGResult, CGRules
 from negcurv.methods import DENSE_FINDERS, METHODS, load
 from negcurv.options import Options
@@ -87,6 +95,11 @@ class Descent(Resumable):
         """The workspace of CG, which many small runs never need."""
         return ConjugateGradient(self._hessian, self._memory.basis, self._options.threads)
 
+    @property
+    def cost(self) -> float:
+        """The steps and products that this problem has cost so far."""
+        return self.work.own_cost
+
     def find(self, point: Point) -> DescentPair:
         """Return the pair at a point whose projected gradient is not zero."""
         if self.dense:
@@ -105,6 +118,12 @@ class Descent(Resumable):
         finder = self._pair_across_valley if plan is Plan.ACROSS_VALLEY else self._newton_pair
         solve = functools.partial(finder, point)
         return feasible_pair(self._objective, point, self._hessian.product, solve)
+
+    def pair_along(self, d: CurvatureDirection) -> DescentPair:
+        """Return the pair that leaves a stationary point along `d`."""
+        s = self.cg.s if "cg" in vars(self) else np.empty(self._space.n)
+        s[:] = 0.0
+        return DescentPair(s, 0.0, 0.0, 0.0, MODIFIED_NEWTON, d)
 
     def next_from_pairs(self) -> bool:
         """Say whether the plan is to take the step of `lbfgs`."""
@@ -149,30 +168,40 @@ class Descent(Resumable):
                 self.lbfgs = Lbfgs(self._space, self._memory, self._options, self._objective.box)
             self.lbfgs.update(old, new)
 
-    def preconditioner(
-        self, point: Point, active: Mask | None, shift: float = 0.0, checked: int | None = None
-    ) -> Preconditioner:
-        """Return M for H + `shift` I. `checked` counts the iterations of a curvature check."""
+    def improve(
+        self, point: Point, active: Mask | None, shift: float = 0.0, spent: int | None = None
+    ) -> None:
+        """Probe and factor H + `shift` I where that is due. It may make products.
+
+        `spent` counts the iterations of a curvature check, which alone can justify a factor for it.
+        """
         work, tuning = self.work, self._tuning
-        while not (self._options.quick_check and checked is not None and not work.forced):
-            if checked is None:
+        while not (self._options.quick_check and spent is not None and not work.forced):
+            if spent is None:
                 plan = strategy.choose(work, tuning, False)
             else:
-                plan = strategy.choose_for_check(work, tuning, checked)
+                plan = strategy.choose_for_check(work, tuning, spent)
             if plan not in (Plan.PROBE, Plan.FACTOR):
                 break
             self._carry_out(plan, point)
         if work.structure is FACTORED:
-            inverse = self._factor(shift, active)
+            self._factor(shift, active)
+
+    def current(
+        self, point: Point, active: Mask | None, spent: int | None = None
+    ) -> Preconditioner:
+        """Return M as `improve` left it. It makes no product."""
+        work = self.work
+        if work.structure is FACTORED:
+            inverse = self.factors.inverse
             origin = Origin.COMPLETE_FACTOR if work.complete else Origin.INCOMPLETE_FACTOR
         elif self._user:
             inverse = on_free_variables(self._user.inverse(point), active, self._space)
             origin = Origin.USER
         else:
-            inverse, origin = self._from_pairs(active, checked is not None), Origin.PAIRS
-        return Preconditioner(
-            inverse, origin, strategy.cg_limit(work, tuning, checked), self._version
-        )
+            inverse, origin = self._from_pairs(active, spent is not None), Origin.PAIRS
+        limit = strategy.cg_limit(work, self._tuning, spent)
+        return Preconditioner(inverse, origin, limit, self._version)
 
     def record(self, run: CGResult) -> bool:
         """Take note of a CG run. Say whether its M proved indefinite and another can be tried."""
@@ -282,7 +311,8 @@ class Descent(Resumable):
         space, work, truncation, ncg = self._space, self.work, self._truncation, 0
         gnorm = point.gnorm if g is point.g else space.norm(g)
         while True:
-            inverse, _, limit, _ = self.preconditioner(point, active)
+            self.improve(point, active)
+            inverse, _, limit, _ = self.current(point, active)
             direct = strategy.choose(work, self._tuning, False) is Plan.DIRECT_STEP
             work.exact_steps += work.fresh and work.complete and work.unshifted
             if direct and (pair := pair_from_factor(inverse, g, gnorm, truncation.radius, space)):
@@ -332,15 +362,14 @@ class Descent(Resumable):
         if not succeeded:
             self._reject()
 
-    def _factor(self, shift: float, active: Mask | None) -> Inverse:
-        work = self.work
-        inverse, estimate = self.factors.inverse(shift, active, work.cost), self.factors.estimate
+    def _factor(self, shift: float, active: Mask | None) -> None:
+        work, estimate = self.work, self.factors.estimate
+        self.factors.factor(shift, active, work.cost)
         assert estimate is not None
         # Under MPI the factor omits the entries that couple two processes, so it is never exact.
         work.complete = estimate.complete
         work.unshifted = not (estimate.modified or self._space.distributed)
         work.price = estimate.cost
-        return inverse
 
     def _suggest(self, candidate: Candidate) -> None:
         self.candidate, work = candidate, self.work

@@ -20,7 +20,8 @@ class Budget:
     ):
         self._space, self.maxfun = space, maxfun
         self.maxiter = max(20_000, 20 * space.size) if maxiter is None else maxiter
-        self.products = 0
+        #: All products, and those of the curvature check among them.
+        self.products = self.check_products = 0
         self.max_products = max_products
         self.timed = max_time < math.inf
         self.deadline = perf_counter() + max_time
@@ -37,6 +38,10 @@ class Budget:
         if left < 1:
             raise Halt(Status.MAX_PRODUCTS)
         return wanted if wanted <= left else int(left)
+
+    def count_as_check(self, products: int) -> None:
+        """Count so many of the products made as the curvature check's."""
+        self.check_products += products
 
     def stop_timing(self) -> None:
         """Remove the limit on time, so that a run that has ended can complete its result."""

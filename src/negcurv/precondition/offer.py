@@ -33,16 +33,26 @@ class Preconditioner(NamedTuple):
 
 
 class Preconditioners(Protocol):
-    """The part of `negcurv.directions.descent.Descent` that a model uses."""
+    """The part of `negcurv.directions.descent.Descent` that an examination uses."""
+
+    @property
+    def cost(self) -> float:
+        """The steps and products that this problem has cost so far."""
 
     @property
     def cg(self) -> ConjugateGradient: ...
 
-    def preconditioner(
-        self, point: Point, active: Mask | None, shift: float = 0.0, checked: int | None = None
+    def improve(
+        self, point: Point, active: Mask | None, shift: float = 0.0, spent: int | None = None
+    ) -> None: ...
+
+    def current(
+        self, point: Point, active: Mask | None, spent: int | None = None
     ) -> Preconditioner: ...
 
     def record(self, run: CGResult) -> bool: ...
+
+    def release(self) -> None: ...
 
 
 def on_free_variables(inverse: Inverse, active: Mask | None, space: Space) -> Inverse:

@@ -125,15 +125,21 @@ class Factors(Resumable):
         self._measured = not tested or self.estimate.error(draw) <= _MAX_ERROR
         return self._measured
 
-    def inverse(self, shift: float, active: Mask | None, work: float) -> Inverse:
-        """Return the inverse on the free variables. A new face costs a factorization.
+    def factor(self, shift: float, active: Mask | None, work: float) -> None:
+        """Factor H + `shift` I on the free variables, unless the last factor serves.
 
-        So does a larger `shift`, since the factor of a singular H does not precondition H + εI.
+        A new face needs a new one. So does a larger `shift`, since the factor of a singular H does
+        not precondition H + εI.
         """
         assert self.estimate is not None
         if self._factor is None or shift > self._shift or self._differs(active, self._factor[1]):
             self._factor, self._shift = None, shift
             self._factor = self.estimate.factor(shift, active, work), active
+
+    @property
+    def inverse(self) -> Inverse:
+        """The inverse that `factor` last gave."""
+        assert self._factor is not None
         return self._factor[0]
 
     def release(self) -> None:

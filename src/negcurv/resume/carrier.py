@@ -14,7 +14,7 @@ from negcurv.resume import warm_start
 from negcurv.resume.checkpoint import Checkpoint, read_path
 from negcurv.resume.selection import PAUSES, units_of
 from negcurv.solver.loop import Run
-from negcurv.solver.observers import Observer
+from negcurv.solver.observers import Observer, observe
 
 
 class Carrier:
@@ -43,7 +43,9 @@ class Carrier:
             self._checkpoint = Checkpoint(self._path, start, box, scaling)
             self.observers.append(self._checkpoint)
 
-    def minimize(self, run: Run, start: Callable[[], Array]) -> OptimizeResult:
+    def minimize(
+        self, run: Run, start: Callable[[], Array], observers: list[Observer]
+    ) -> OptimizeResult:
         """Carry out `run`. A checkpoint is of this very problem, so it wins over a warm start."""
         checkpoint, options, status = self._checkpoint, run.options, None
         learnt = warm_start.recall(self._warm, run.space, self._units, options)
@@ -55,7 +57,7 @@ class Carrier:
             return state
 
         try:
-            result = run.minimize(start, recall)
+            result = observe(run, run.iterate(start, recall), self.observers + observers)
             status = result.status
         finally:
             saved = checkpoint and checkpoint.save(run, status)

@@ -1,18 +1,15 @@
 """Which model of H a candidate minimizer gets, and what the loop asks of it."""
 
-import functools
-
 import numpy as np
 
-from negcurv.directions.descent import Descent
 from negcurv.directions.feasible import active_set
-from negcurv.directions.pair import MODIFIED_NEWTON, DescentPair
 from negcurv.evaluation.box import Mask
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.hessian.operator import Hessian
 from negcurv.krylov.check import Verdict, Verified
-from negcurv.krylov.ritz import CurvatureDirection
-from negcurv.options import Options, Stream
+from negcurv.methods import DENSE_FINDERS
+from negcurv.options import Options, Stream, Streams
+from negcurv.precondition.offer import Preconditioners
 from negcurv.second_order.dense import DenseModel
 from negcurv.second_order.faces import check_in_box
 from negcurv.second_order.krylov import KrylovModel
@@ -20,40 +17,46 @@ from negcurv.second_order.model import Model, either
 
 
 class Curvature:
-    """One measurement of H at a time, which serves Newton's test and the curvature check.
+    """One measurement of H, which serves Newton's test and the curvature check.
+
+    It leaves out the variables that a multiplier above `least_multiplier` keeps in place.
 
     Attributes
     ----------
-    model : Model or None
-        H at the point where it was last measured.
+    model : Model
+        H on the other variables.
     """
 
-    def __init__(self, objective: Objective, hessian: Hessian, descent: Descent, options: Options):
-        self._objective, self._hessian, self._descent = objective, hessian, descent
+    def __init__(
+        self,
+        objective: Objective,
+        hessian: Hessian,
+        point: Point,
+        options: Options,
+        preconditioners: Preconditioners,
+        streams: Streams,
+        least_multiplier: float,
+        stalled: bool,
+    ):
+        self._objective, self._hessian, self._preconditioners = objective, hessian, preconditioners
         self._options, self._tuning = options, options.tuning
-        self.model: Model | None = None
-        self._strongly_active: Mask | None = None
-
-    def measure(self, point: Point, least_multiplier: float, stalled: bool) -> None:
-        """Measure H on the variables that no multiplier above `least_multiplier` keeps in place."""
-        options, hessian = self._options, self._hessian
-        self.forget()
-        # A multiplier is known only to within a small multiple of the gradient that is left.
         least = max(least_multiplier, self._tuning.multiplier_margin * point.gnorm)
-        self._strongly_active = active = active_set(self._objective, point, least)
-        space = self._objective.space
+        self._strongly_active = active = active_set(objective, point, least)
+        space = objective.space
         free = space.size - (0 if active is None else int(space.total(int(active.sum()))))
-        if self._descent.dense or (free <= self._dense_limit(stalled) and not space.distributed):
+        small = free <= self._dense_limit(stalled) and not space.distributed
+        self.model: Model
+        if small or options.directions in DENSE_FINDERS:
             self.model = DenseModel(hessian, point, active, options)
         else:
             self.model = KrylovModel(
-                hessian, point, active, options, self._descent, self._random, stalled
+                hessian, point, active, options, preconditioners, streams[Stream.CHECK], stalled
             )
 
     def doubts(self, point: Point) -> Mask | None:
         """Return the variables whose differences of gradients look wrong, if any do."""
         model, space = self.model, self._objective.space
-        if model is None or not self._hessian.differenced or not self._tuning.adapts_sizes:
+        if not self._hessian.differenced or not self._tuning.adapts_sizes:
             return None
         if model.error > max(self._hessian.noise, self._tuning.largest_product_error / 10):
             return np.ones(space.n, bool)
@@ -67,39 +70,21 @@ class Curvature:
 
     def check(self, point: Point, strict: bool) -> Verdict:
         """Return the verdict on the curvature at the point where H was measured."""
-        assert self.model is not None
         active = self._strongly_active
         if active is not None and not self._objective.space.any(not active.all()):
             return Verified(0.0)
         return check_in_box(self._objective, point, self.model, active, strict)
 
-    def pair_along(self, d: CurvatureDirection, point: Point) -> DescentPair:
-        """Return the pair that leaves a stationary point where the check has found `d`."""
-        finder = self._descent.dense
-        if finder and self._tuning.published_directions and isinstance(self.model, DenseModel):
-            return finder.pair(self.model.matrix, point.g)
-        s = (
-            np.zeros(point.x.size)
-            if finder or "cg" not in vars(self._descent)
-            else self._descent.cg.s
-        )
-        s[:] = 0.0
-        return DescentPair(s, 0.0, 0.0, 0.0, MODIFIED_NEWTON, d)
-
     def newton_limit(self, must_converge: bool) -> int:
         """Return the CG iterations that Newton's test may take."""
-        tuning, cost = self._tuning, self._descent.work.own_cost
+        tuning, cost = self._tuning, self._preconditioners.cost
         limit = tuning.newton_iterations + int(tuning.newton_share * cost)
         whole = min(2 * self._objective.space.size, tuning.small_n)
         return max(limit, int(cost), whole) if must_converge else limit
 
-    def forget(self) -> None:
-        """Drop what was measured."""
-        self.model = None
-
     def _dense_limit(self, stalled: bool) -> float:
         """Return the most variables for which all of H costs no more than CG would."""
-        tuning, cost = self._tuning, self._descent.work.own_cost
+        tuning, cost = self._tuning, self._preconditioners.cost
         if self._options.quick_check and not stalled:
             return (
                 tuning.quick_products
@@ -109,7 +94,3 @@ class Curvature:
         # The check takes about as many products as the run took steps. A stall justifies more.
         share = tuning.stalled_dense_share if stalled else 0.5
         return min(tuning.dense_products * (1 + stalled) + share * cost, tuning.small_n)
-
-    @functools.cached_property
-    def _random(self) -> np.random.Generator:
-        return self._options.generator(Stream.CHECK, self._objective.space.offset)

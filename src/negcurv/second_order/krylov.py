@@ -84,7 +84,8 @@ class KrylovModel:
         operator = reduced(self._hessian, either(active, unmoved), scale)
         rules = CGRules(self._tuning.newton_forcing * norm, limit, math.inf, 1.0, True)
         while True:
-            given = self._preconditioners.preconditioner(self._point, active)
+            self._preconditioners.improve(self._point, active)
+            given = self._preconditioners.current(self._point, active)
             inverse = self._in_scaled_variables(given, scale)
             if inverse is not IDENTITY:
                 inverse = on_free_variables(inverse, unmoved, space)
@@ -118,7 +119,8 @@ class KrylovModel:
         limit, done, justified, version = self._iteration_limit(), 0, 0, None
         while True:
             least = self._absolute_tolerance(rows, strict, Origin.COMPLETE_FACTOR)
-            given = self._preconditioners.preconditioner(self._point, active, least, justified)
+            self._preconditioners.improve(self._point, active, least, justified)
+            given = self._preconditioners.current(self._point, active, justified)
             allowed = int(min(given.limit, limit - done))
             # A restart would lose what CG has learnt, so it takes a new preconditioner.
             resumes, version = given.version == version, given.version

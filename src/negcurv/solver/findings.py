@@ -1,26 +1,17 @@
 """Facts about an iterate that the loop turns into evidence. None changes the run."""
 
 import contextlib
+import math
 
 import numpy as np
 
 from negcurv.backend.compiled import EPS
-from negcurv.directions.pair import Step
+from negcurv.evaluation.box import Mask
 from negcurv.evaluation.noise import Noise
 from negcurv.evaluation.objective import Objective, Point
+from negcurv.options import Options
 from negcurv.result import Halt
 from negcurv.solver.record import Record
-from negcurv.steps.line_function import LineFunction, Obstacle
-from negcurv.tuning import Tuning
-
-
-def obstacle_of(line: LineFunction, step: Step, tuning: Tuning) -> Obstacle | None:
-    """Return what cut a step back to next to nothing, if f is not smooth there."""
-    if line.edge and step.alpha <= tuning.blocked_step:
-        return line.edge
-    old, new = line.point, step.point
-    short = line.objective.relative_length(new.x - old.x, old.x) <= tuning.negligible_step
-    return line.obstacle(new, step.alpha) if short else None
 
 
 def has_lower_point(objective: Objective, point: Point, negligible: float) -> bool:
@@ -68,10 +59,27 @@ def value_error(objective: Objective, point: Point, noise: Noise) -> float:
     return max(objective.value_precision * abs(point.f), noise.in_value(point.f))
 
 
-def mean_change(objective: Objective, old: Point, new: Point, record: Record) -> float:
-    """Return what SciPy's Newton-CG compares with `xtol`: the mean change of the variables."""
+def least_gain(point: Point, options: Options) -> float:
+    """Return the gain that `ftol` counts as none."""
+    return -math.inf if options.ftol is None else options.ftol * max(abs(point.f), 1.0)
+
+
+def is_small_change(
+    objective: Objective, old: Point, new: Point, record: Record, options: Options
+) -> bool:
+    """Say whether a step meets `ftol`, or as in SciPy's Newton-CG its mean change meets `xtol`."""
+    if old.f - new.f <= least_gain(new, options):
+        return True
+    if options.xtol is None:
+        return False
     change = np.abs(new.x - old.x) * (record.units.unit if record.units else 1.0)
-    return objective.space.total(float(change.sum())) / objective.space.size
+    return objective.space.total(float(change.sum())) / objective.space.size <= options.xtol
+
+
+def touches_bounds(objective: Objective, point: Point, chosen: Mask | bool) -> bool:
+    """Say whether any of the `chosen` variables is on a bound."""
+    box = objective.box
+    return box is not None and objective.space.any(bool((box.on_bounds(point.x) & chosen).any()))
 
 
 def looks_like_float32(objective: Objective, point: Point) -> bool:

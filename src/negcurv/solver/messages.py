@@ -1,16 +1,20 @@
 """The words for each way in which a run can succeed or stall."""
 
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 from negcurv.evaluation.noise import Noise
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.krylov.check import Cause, Inconclusive
+from negcurv.options import Options
 from negcurv.result import Halt, Status
 from negcurv.solver import stopping
-from negcurv.solver.findings import value_error
+from negcurv.solver.examination import Examination
+from negcurv.solver.findings import is_coarse, value_error
 from negcurv.solver.newton_step import gradient_noise
-from negcurv.solver.stopping import Evidence, Policy, Reason
+from negcurv.solver.record import Record
+from negcurv.solver.schedule import Schedule
+from negcurv.solver.stopping import Reason
 from negcurv.steps.line_function import Obstacle
 
 _REASONS = {
@@ -105,12 +109,14 @@ def describe_noise(objective: Objective, point: Point, noise: Noise) -> str:
     return f"the noise or rounding error (about {in_f:.0e} in f and {in_g:.0e} in the gradient)"
 
 
-def success(evidence: Evidence, policy: Policy, noise: Callable[[], str]) -> Ending:
+def success(examination: Examination, objective: Objective, noise: Noise) -> Ending:
     """Return the first-order test that held, and the verdict on curvature."""
+    evidence, policy = examination.evidence, examination.policy
+    in_words = functools.partial(describe_noise, objective, examination.point, noise)
     reason, verdict = stopping.reason(evidence, policy), evidence.verdict
     assert reason is not None
     label, cause = stopping.second_order(verdict, policy), None
-    message = _REASONS[reason].format(noise=noise() if reason is Reason.NOISE else "")
+    message = _REASONS[reason].format(noise=in_words() if reason is Reason.NOISE else "")
     message += _VERDICTS[label]
     if isinstance(verdict, Inconclusive) and not stopping.is_screened(verdict, policy):
         cause = verdict.cause
@@ -118,7 +124,7 @@ def success(evidence: Evidence, policy: Policy, noise: Callable[[], str]) -> End
     if reason is Reason.RUNNING_OFF:
         message += f" {_RUNNING_OFF}"
     if policy.fits_gradient and reason is not Reason.NOISE:
-        message += f" Differences of f allowed for {noise()}."
+        message += f" Differences of f allowed for {in_words()}."
     return Ending(Status.SUCCESS, message, label, cause)
 
 
@@ -127,12 +133,20 @@ def failure(halt: Halt) -> Ending:
     return Ending(halt.status, str(halt))
 
 
-def stall(obstacle: Obstacle | None, noise: str | None, coarse: bool, running_off: bool) -> Halt:
-    """Return the likely cause of a stall, and its cure.
-
-    `noise` is given if it hides what is left to gain. Differences of f are `coarse` if their error
-    is above gtol.
-    """
+def stall(
+    examination: Examination,
+    objective: Objective,
+    schedule: Schedule,
+    record: Record,
+    options: Options,
+) -> Halt:
+    """Return the likely cause of a stall, and its cure."""
+    point, newton = examination.point, examination.evidence.newton
+    obstacle, noise = schedule.progress.obstacle, None
+    if newton and newton.near_noise:
+        noise = describe_noise(objective, point, schedule.noise)
+    coarse = is_coarse(objective, point, schedule.noise, record, options.gtol)
+    running_off = point.gnorm > options.tuning.runaway_gradient * schedule.first_gnorm
     if obstacle not in (None, Obstacle.KINK):
         return Halt(*_OBSTACLES[obstacle])
     if coarse and (noise or obstacle is None):

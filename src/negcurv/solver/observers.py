@@ -1,18 +1,39 @@
 """What is told of a run while it goes: the user's callback, and the lines of `disp`."""
 
+import contextlib
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from time import perf_counter
 from typing import Any
 
+from scipy.optimize import OptimizeResult
+
 from negcurv.backend.space import Space
 from negcurv.result import Halt, Status
-from negcurv.solver.loop import Run
+from negcurv.solver.loop import Iterations, RaisedStopIteration, Run
 
 Observer = Callable[[Run], None]
 
 _HEADER = f"{'iter':>6} {'f':>17} {'|g|':>10} {'CG':>6} {'along':>6} {'step':>10} {'Ritz':>10}"
+
+
+def observe(run: Run, iterations: Iterations, observers: Sequence[Observer]) -> OptimizeResult:
+    """Carry out the `iterations` of `run`, and call each of the `observers` after every one."""
+    try:
+        for _ in iterations:
+            try:
+                for observer in observers:
+                    observer(run)
+            except Halt as halt:
+                with contextlib.suppress(StopIteration):
+                    iterations.throw(halt)
+        return run.result()
+    except RaisedStopIteration as raised:
+        stop = raised.args[0]
+    finally:
+        iterations.close()
+    raise stop
 
 
 def call_back(callback: Callable[..., Any], space: Space) -> Observer:
@@ -34,11 +55,11 @@ def call_back(callback: Callable[..., Any], space: Space) -> Observer:
 
     guarded = space.guard(stops, lambda: True)
 
-    def observe(run: Run) -> None:
+    def stop_if_asked(run: Run) -> None:
         if space.any(guarded(run)):
             raise Halt(Status.CALLBACK)
 
-    return observe
+    return stop_if_asked
 
 
 class Display:

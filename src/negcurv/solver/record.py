@@ -27,8 +27,6 @@ class Record:
     ----------
     history : list of tuple
         The rows of ``result.history``.
-    check_products : int
-        The products of the curvature check, with those of any measurement of H that it used.
     notes : list of str
         Sentences to add to the message.
     """
@@ -38,7 +36,12 @@ class Record:
         self._is_plain = units is None and order == 2
         self.history: list[tuple] = []
         self.notes: list[str] = []
-        self.ncg = self.curvature_found = self.curvature_used = self.check_products = 0
+        self.ncg = self.curvature_found = self.curvature_used = 0
+
+    @property
+    def nit(self) -> int:
+        """The iterations so far."""
+        return len(self.history) - 1
 
     def norm(self, g: Array) -> float:
         """Return the norm that the user asked for, of a gradient in the solver's variables."""
@@ -89,11 +92,11 @@ class Record:
             fun=point.f,
             jac=(point.g if point.given_g is None else point.given_g).copy(),
             gnorm=self.gnorm(point),
-            nit=len(self.history) - 1,
+            nit=self.nit,
             nfev=objective.nfev,
             njev=objective.njev,
             nhev=objective.budget.products,
-            nhev_check=self.check_products,
+            nhev_check=objective.budget.check_products,
             ncg=self.ncg,
             curvature_found=self.curvature_found,
             curvature_used=self.curvature_used,

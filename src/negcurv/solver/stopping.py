@@ -24,6 +24,8 @@ class Action(Enum):
     RETURN_TO_LOWEST = auto()
     #: Follow a steady fall in f, which ends the run if f is unbounded.
     EXTRAPOLATE = auto()
+    #: Go on with differences of the gradient, as the products have proved wrong.
+    USE_DIFFERENCES = auto()
 
     MEASURE_NOISE = auto()
     FIT_DIFFERENCES = auto()

@@ -1,0 +1,326 @@
+"""All that is learnt about one iterate that looks final, stalled or suspect."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from negcurv.backend.compiled import EPS
+from negcurv.evaluation.box import Mask
+from negcurv.evaluation.derivatives import products_agree
+from negcurv.evaluation.fitting import fit_to_gradients, fit_to_values, steps_are_confirmed
+from negcurv.evaluation.noise import measure_noise
+from negcurv.evaluation.objective import Objective, Point
+from negcurv.hessian.operator import Hessian
+from negcurv.krylov.check import Cause, Inconclusive, NegativeCurvature
+from negcurv.options import Options, Stream, Streams
+from negcurv.precondition.offer import Preconditioners
+from negcurv.second_order.curvature import Curvature
+from negcurv.solver import findings, stopping
+from negcurv.solver.audit import audit, step_confirms_gradient
+from negcurv.solver.newton_step import Context, NewtonStep, examine_newton_step
+from negcurv.solver.record import Record
+from negcurv.solver.schedule import Schedule
+from negcurv.solver.stopping import Action, Evidence, decide
+from negcurv.steps.line_function import Obstacle
+
+
+class Setting(NamedTuple):
+    """The parts of a run that an examination uses."""
+
+    objective: Objective
+    hessian: Hessian
+    preconditioners: Preconditioners
+    schedule: Schedule
+    record: Record
+    options: Options
+    streams: Streams
+
+
+class Examination:
+    """Gathers evidence at one iterate, as `decide` asks. It is thrown away when x moves.
+
+    Attributes
+    ----------
+    curvature : Curvature or None
+        H, once it has been measured.
+    newton : NewtonStep or None
+        The outcome of Newton's test.
+    """
+
+    def __init__(self, setting: Setting, point: Point):
+        self._setting, self.point = setting, point
+        self._objective, self._schedule = objective, _ = setting.objective, setting.schedule
+        self._options, self._tuning = setting.options, setting.options.tuning
+        self.policy = stopping.policy(setting.options, objective.differenced)
+        self.evidence = Evidence(False, setting.record.nit >= objective.budget.maxiter)
+        self.curvature: Curvature | None = None
+        self.newton: NewtonStep | None = None
+        # The variables whose differences are in doubt, where None means all.
+        self._doubted: Mask | None = None
+        # The products of a measurement of H, which count as the check's once it uses them.
+        self._measured_products = 0
+
+    def advance(self) -> Action:
+        """Gather evidence until the run must step or end, and say how."""
+        while (action := decide(self.evidence, self.policy)) in _GATHER:
+            if not (action is Action.AUDIT and self._products_are_wrong()):
+                _GATHER[action](self)
+            else:
+                return Action.USE_DIFFERENCES
+        return action
+
+    def note_gradient(self, gnorm: float) -> None:
+        """Note what follows if the gradient, whose norm for the user is `gnorm`, is small."""
+        if gnorm > self._options.gtol:
+            return
+        point, evidence, schedule = self.point, self.evidence, self._schedule
+        evidence.small_gradient = not (self.policy.absolute and self._is_coarse())
+        evidence.zero_gradient = point.gnorm == 0 and not self._objective.differenced
+        little_left, steps = schedule.little_is_left(point), schedule.progress.steps
+        evidence.overdue = schedule.is_overdue()
+        if steps >= schedule.dates.next_test:
+            evidence.nearly_converged = little_left or evidence.overdue
+        if steps < schedule.dates.next_check and point.gnorm:
+            evidence.check_premature = not (little_left or evidence.out_of_iterations)
+        evidence.lower_point = self._has_lower_point()
+        # At the start, no step has yet shown that the derivatives lead downhill.
+        evidence.audit_due = evidence.small_gradient and not self._setting.record.nit
+
+    def note_step(self, old: Point, cut_short: bool, edge: Obstacle | None) -> None:
+        """Add what the step from `old` has shown. It may have met the `edge` of the domain."""
+        objective, hessian, _, schedule, record, options, _ = self._setting
+        evidence, policy, point = self.evidence, self.policy, self.point
+        if policy.tests_change and not cut_short:
+            evidence.small_change = findings.is_small_change(objective, old, point, record, options)
+            evidence.lower_point = evidence.small_change and self._has_lower_point()
+        may_stop = evidence.small_gradient or evidence.small_change
+        if policy.audits and policy.checks_curvature and may_stop and not hessian.derived:
+            confirmed = step_confirms_gradient(objective, old, point, self._harmless())
+            evidence.gradient_confirmed = confirmed
+        if edge and schedule.progress.on_tail:
+            little = self._tuning.tail_gain * schedule.decrease(point)
+            evidence.tail_blocked = old.f - point.f <= little
+        evidence.extrapolation_due = schedule.progress.ray is not None
+        # The edge of the domain explains many calls, and hinders an audit's differences.
+        evidence.audit_due = schedule.audit_is_due() and not edge
+        steers = objective.differenced or (hessian.differenced and self._steers_by_products())
+        if (evidence.audit_due or record.nit == 1) and steers:
+            doubt = evidence.audit_due or findings.looks_like_float32(objective, point)
+            evidence.differences_in_doubt = doubt
+
+    def note_stall(self, for_good: bool) -> None:
+        """Note that the steps get nowhere from here."""
+        evidence = self.evidence
+        evidence.stalled, evidence.stalled_for_good = True, for_good
+        evidence.noise_measured = self._knows_noise()
+        evidence.lower_point = self._has_lower_point()
+        self._forget_hessian()
+
+    def note_outcome(self, action: Action, succeeded: bool) -> None:
+        """Note how an action of the run's turned out: the one that led here, if it `succeeded`."""
+        evidence = self.evidence
+        if action is Action.EXTRAPOLATE:
+            evidence.extrapolation_due = False
+        elif action is Action.NEWTON_STEP and succeeded:
+            evidence.newton_recovery = True
+        elif action is Action.NEWTON_STEP:
+            evidence.newton_step_failed = True
+        else:
+            verdict = evidence.verdict
+            assert isinstance(verdict, NegativeCurvature)
+            degenerate = findings.touches_bounds(self._objective, self.point, verdict.d.vector != 0)
+            cause = Cause.DEGENERATE_BOUNDS if degenerate else Cause.UNCONFIRMED_CURVATURE
+            evidence.verdict = Inconclusive(cause, verdict.strict)
+
+    def use_products(self, setting: Setting) -> None:
+        """Go on with the products of another `setting`."""
+        self._setting, evidence = setting, self.evidence
+        self._forget_hessian()
+        evidence.differences_fitted = False
+        evidence.newton_step_failed = evidence.stalled_for_good = False
+
+    def give_up(self) -> None:
+        """End the examination of a stationary point, as a budget has run out."""
+        self._objective.budget.count_as_check(self._measured_products)
+        self.evidence.out_of_budget = True
+        self.evidence.verdict = Inconclusive(Cause.BUDGET) if self.policy.checks_curvature else None
+
+    def least_gain(self) -> float:
+        """Return what a step along negative curvature must gain.
+
+        What only a strict check shows must prove itself on f, as must a saddle after a stall.
+        """
+        point, schedule, verdict = self.point, self._schedule, self.evidence.verdict
+        least, decrease = findings.least_gain(point, self._options), schedule.decrease(point)
+        if (verdict and verdict.strict) or schedule.progress.stalls:
+            negligible = self._tuning.negligible_gain * min(decrease, abs(point.f))
+            return max(least, negligible, EPS * decrease, schedule.value_noise(point.f))
+        return least
+
+    def _measure_noise(self) -> None:
+        objective, point, evidence = self._objective, self.point, self.evidence
+        random = self._setting.streams[Stream.NOISE]
+        measure = functools.partial(measure_noise, objective, point, random, self._scale())
+        noise = measure()
+        # Without jac every difference rests on this one number, which by chance may be far too low.
+        if objective.differenced:
+            noise = max(noise, measure(), key=lambda noise: noise.value)
+        self._schedule.note_noise(noise)
+        evidence.noise_measured, evidence.newton = True, None
+        evidence.differences_fitted &= not objective.differenced
+        evidence.lower_point = self._has_lower_point()
+
+    def _fit_differences(self) -> None:
+        objective, hessian, _, schedule, record, options, _ = self._setting
+        point, evidence = self.point, self.evidence
+        if not (self._tuning.adapts_sizes and (objective.differenced or hessian.differenced)):
+            evidence.differences_fitted = True
+            return
+        error = findings.value_error(objective, point, schedule.noise)
+        if not objective.differenced:
+            chosen = None if evidence.stalled else self._doubted
+            noise = schedule.noise.gradient if self._knows_noise() else None
+            fit = fit_to_gradients(objective, point, chosen, noise)
+        elif self._knows_noise():
+            negligible = self._tuning.parabola_error * self._scale()
+            fit = fit_to_values(objective, point, error, negligible)
+        else:
+            # Steps that hold need no fit. For any others, noise must be told from truncation.
+            holds = not evidence.hessian_measured and steps_are_confirmed(objective, point, error)
+            evidence.differences_fitted, evidence.noise_suspected = holds, not holds
+            return
+        if evidence.hessian_measured:
+            schedule.note_fit()
+        evidence.differences_fitted = True
+        steps = objective.steps(point.x)
+        objective.use_sizes(fit.sizes, fit.error)
+        changed = not np.allclose(steps, objective.steps(point.x), atol=0)
+        if fit.differences or objective.space.any(changed):
+            self._forget_hessian()
+        if fit.differences:
+            objective.attach_differences(point, fit.differences)
+            small = record.gnorm(point) <= options.gtol
+            evidence.small_gradient = small and not (self.policy.absolute and self._is_coarse())
+
+    def _products_are_wrong(self) -> bool:
+        """Say whether products that we derived disagree with differences of the gradient."""
+        objective, hessian, preconditioners, schedule, _, _, streams = self._setting
+        schedule.note_audit()
+        preconditioners.release()
+        if not (hessian.derived and objective.budget.products):
+            return False
+        random = streams[Stream.AUDIT]
+        return not products_agree(objective, hessian, self.point, random, schedule.noise)
+
+    def _audit(self) -> None:
+        objective, hessian, _, schedule, record, _, streams = self._setting
+        evidence, verdict = self.evidence, self.evidence.verdict
+        # Products are audited where they have led nowhere, steer the run, or have yet to meet f.
+        unconfirmed = (
+            isinstance(verdict, Inconclusive) and verdict.cause is Cause.UNCONFIRMED_CURVATURE
+        )
+        due = evidence.audit_due and (self._steers_by_products() or not record.nit)
+        suspect = (evidence.stalled or unconfirmed or due) and not hessian.derived
+        products, random = hessian if suspect else None, streams[Stream.AUDIT]
+        if fault := audit(
+            objective, products, self.point, random, schedule.noise, self._harmless()
+        ):
+            raise fault
+        evidence.audited = True
+
+    def _measure_hessian(self) -> None:
+        objective, hessian, preconditioners, schedule, _, options, streams = self._setting
+        evidence, least_multiplier, before = self.evidence, options.gtol, objective.budget.products
+        if options.unit_free:
+            least_multiplier *= min(1.0, schedule.first_gnorm)
+        stalled, self.curvature = evidence.stalled or evidence.newton_recovery, None
+        try:
+            self.curvature = Curvature(
+                objective, hessian, self.point, options, preconditioners, streams,
+                least_multiplier, stalled,
+            )  # fmt: skip
+        finally:
+            self._measured_products = objective.budget.products - before
+        # Doubts that one fit has not cleared come from H itself, and only a stall reopens them.
+        self._doubted = None if schedule.dates.has_fitted else self.curvature.doubts(self.point)
+        evidence.hessian_measured, evidence.differences_in_doubt = True, self._doubted is not None
+
+    def _test_newton_step(self) -> None:
+        evidence, schedule, point = self.evidence, self._schedule, self.point
+        assert self.curvature is not None
+        # On differences across kinks CG never converges, so a long run that failed is not repeated
+        # unless its step delivered.
+        failed = schedule.dates.long_test_failed and not evidence.newton_recovery
+        must_converge = not (evidence.small_gradient or failed)
+        context = Context(
+            schedule.decrease(point),
+            schedule.noise,
+            self._knows_noise(),
+            findings.least_gain(point, self._options),
+            self.curvature.newton_limit(must_converge),
+            schedule.dates.last_decrement,
+            schedule.dates.last_norm,
+            schedule.progress.on_tail,
+            evidence.tail_blocked,
+        )
+        model = self.curvature.model
+        newton = examine_newton_step(self._objective, point, model, context, self._tuning)
+        self.newton, evidence.newton = newton, newton.test
+        settled = evidence.small_gradient and newton.test.f_has_settled
+        schedule.note_test(newton, settled, failed or (must_converge and not newton.pair.newton))
+
+    def _check_curvature(self, strict: bool = True) -> None:
+        assert self.curvature is not None
+        budget = self._objective.budget
+        before, self._measured_products = budget.products - self._measured_products, 0
+        try:
+            self.evidence.verdict = self.curvature.check(self.point, strict)
+        finally:
+            budget.count_as_check(budget.products - before)
+
+    def _forget_hessian(self) -> None:
+        evidence, self.curvature = self.evidence, None
+        evidence.hessian_measured, evidence.newton, evidence.verdict = False, None, None
+        self._setting.preconditioners.release()
+
+    def _scale(self) -> float:
+        return max(self._schedule.decrease(self.point), abs(self.point.f))
+
+    def _harmless(self) -> float:
+        """Return the error in g that does no harm: gtol, unless the default one dwarfs a tiny f."""
+        options, schedule = self._options, self._schedule
+        scale = max(schedule.first_gnorm, abs(schedule.progress.first)) if options.unit_free else 1
+        return options.gtol * (min(1.0, scale) or 1.0)
+
+    def _has_lower_point(self) -> bool:
+        tuning, schedule, point = self._tuning, self._schedule, self.point
+        negligible = tuning.noise_margin * schedule.value_noise(point.f)
+        negligible += tuning.negligible_gain * schedule.decrease(point)
+        return tuning.returns_to_lowest and findings.has_lower_point(
+            self._objective, point, negligible
+        )
+
+    def _is_coarse(self) -> bool:
+        objective, _, _, schedule, record, options, _ = self._setting
+        return findings.is_coarse(objective, self.point, schedule.noise, record, options.gtol)
+
+    def _knows_noise(self) -> bool:
+        schedule, f = self._schedule, self.point.f
+        return self.evidence.noise_measured or schedule.noise.holds_at(f, schedule.value_noise(f))
+
+    def _steers_by_products(self) -> bool:
+        budget = self._objective.budget
+        return budget.products - budget.check_products > self._setting.record.nit / 2
+
+
+_GATHER: dict[Action, Callable[[Examination], None]] = {
+    Action.MEASURE_NOISE: Examination._measure_noise,
+    Action.FIT_DIFFERENCES: Examination._fit_differences,
+    Action.AUDIT: Examination._audit,
+    Action.MEASURE_HESSIAN: Examination._measure_hessian,
+    Action.TEST_NEWTON_STEP: Examination._test_newton_step,
+    Action.CHECK_CURVATURE: Examination._check_curvature,
+    Action.RECHECK_CURVATURE: functools.partial(Examination._check_curvature, strict=False),
+}
