@@ -1,10 +1,10 @@
 """f, g and products from a function written with JAX."""
 
-import contextlib
 import copy
 import functools
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -217,10 +217,11 @@ class JaxFunction(Function):
         # A copy, because JAX would share the memory, which the solver uses again.
         return jax.device_put(x.astype(self._dtype))
 
-    def _settings(self) -> Any:
-        """Return a context that changes JAX's settings for this thread, until it is left."""
-        context = precision(self._x64)
-        return _both(context, jax.disable_jit()) if self._unrolled else context
+    @contextmanager
+    def _settings(self) -> Iterator[None]:
+        """Change JAX's settings for this thread."""
+        with precision(self._x64), jax.disable_jit() if self._unrolled else nullcontext():
+            yield
 
     def _attempt(self, x: Array, function: Callable[..., Any], *arguments: Any) -> Any:
         """Return what `function` does, or raise Unsupported if JAX refuses it at `x`."""
@@ -235,9 +236,3 @@ class JaxFunction(Function):
 
 def _pull_back(pullback: Any, f: Any) -> Any:
     return jnp.concatenate(pullback(jnp.ones_like(f))[0])
-
-
-@contextlib.contextmanager
-def _both(first: Any, second: Any) -> Iterator[None]:
-    with first, second:
-        yield

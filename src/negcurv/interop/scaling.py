@@ -1,5 +1,6 @@
 """`x_scale`: the solver works on u = x / unit, and the user sees x."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from negcurv.backend.compiled import Array
 from negcurv.evaluation.arguments import Functions
 from negcurv.evaluation.returned import as_action, as_vector, precision_of
 from negcurv.hessian.linearized import Linearized
-from negcurv.interop.shapes import as_array
+from negcurv.interop.shapes import Change, as_array
 
 
 class Scaling:
@@ -35,48 +36,25 @@ class Scaling:
 
     def wrap_functions(self, functions: Functions) -> Functions:
         """Return the functions of x as functions of u."""
-        (fun, jac, hess, hessp, args), unit = functions, self.unit
-
-        def scaled_fun(u: Array, *args: Any) -> Any:
-            given = fun(u * unit, *args)
-            if jac is True and isinstance(given, tuple | list) and len(given) == 2:
-                return given[0], _times(unit, given[1], "fun (as its gradient)")
-            return given
-
-        def scaled_jac(u: Array, *args: Any) -> Array:
-            return _times(unit, jac(u * unit, *args), "jac")
-
-        def scaled_hess(u: Array, *args: Any) -> LinearOperator:
-            return _between(unit, hess(u * unit, *args), "hess")
-
-        def scaled_hessp(u: Array, v: Array, *args: Any) -> Array:
-            return _times(unit, hessp(u * unit, v * unit, *args), "hessp")
-
+        scaled, hessp = self._change(self.unit).functions(functions), functions.hessp
         derived = isinstance(hessp, Linearized) and hessp.derived
-        if derived and hessp.n == unit.size and not args:
-            hessp_of_u: Any = _scaled_halves(hessp, unit)
-        else:
-            hessp_of_u = None if hessp is None else scaled_hessp
-        return functions._replace(
-            fun=scaled_fun,
-            jac=scaled_jac if callable(jac) else jac,
-            hess=scaled_hess if callable(hess) else hess,
-            hessp=hessp_of_u,
-        )
+        if derived and hessp.n == self.unit.size and not functions.args:
+            return scaled._replace(hessp=_scaled_halves(hessp, self.unit))
+        return scaled
 
     def wrap_preconditioner(self, given: Any) -> Any:
         """Return a valid `preconditioner` option as one for u."""
-        if given is None or isinstance(given, str):
-            return given
-        if callable(given) and not hasattr(given, "matvec"):
-            return lambda u: _between(1 / self.unit, given(u * self.unit), "preconditioner")
-        return _between(1 / self.unit, given, "preconditioner")
+        return self._change(1 / self.unit).preconditioner(given)
 
     def restore(self, result: OptimizeResult) -> OptimizeResult:
         """Turn the point and the gradient of `result` back into those of x."""
         result.x *= self.unit
         result.jac /= self.unit
         return result
+
+    def _change(self, around_matrices: Array) -> Change:
+        unit = self.unit
+        return Change(lambda u: u * unit, partial(_times, unit), partial(_between, around_matrices))
 
 
 def _scaled_halves(hessp: Linearized, unit: Array) -> Linearized:

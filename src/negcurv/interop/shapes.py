@@ -19,6 +19,47 @@ from negcurv.evaluation.returned import as_action
 from negcurv.hessian.linearized import Linearized
 
 
+class Change(NamedTuple):
+    """A linear change of variables.
+
+    `point` turns our vector into the user's. The others turn what a named function of the user's
+    has returned into ours.
+    """
+
+    point: Callable[[Array], Any]
+    gradient: Callable[[Any, str], Any]
+    matrix: Callable[[Any, str], Any]
+
+    def functions(self, functions: Functions) -> Functions:
+        """Return the user's functions as functions of our vector."""
+        (fun, jac, hess, hessp, args), (point, gradient, matrix) = functions, self
+
+        def our_fun(x: Array, *args: Any) -> Any:
+            given = fun(point(x), *args)
+            if jac is True and isinstance(given, tuple | list) and len(given) == 2:
+                return given[0], gradient(given[1], "fun (as its gradient)")
+            return given
+
+        def our_hessp(x: Array, v: Array, *args: Any) -> Any:
+            return gradient(hessp(point(x), point(v), *args), "hessp")
+
+        return Functions(
+            our_fun,
+            (lambda x, *args: gradient(jac(point(x), *args), "jac")) if callable(jac) else jac,
+            (lambda x, *args: matrix(hess(point(x), *args), "hess")) if callable(hess) else hess,
+            None if hessp is None else our_hessp,
+            args,
+        )
+
+    def preconditioner(self, given: Any) -> Any:
+        """Return a valid `preconditioner` option as one for our vector."""
+        if given is None or isinstance(given, str):
+            return given
+        if callable(given) and not hasattr(given, "matvec"):
+            return lambda x: self.matrix(given(self.point(x)), "preconditioner")
+        return self.matrix(given, "preconditioner")
+
+
 class Layout(NamedTuple):
     """How the user's variables lie in the flat vector. If `is_flat`, nothing is wrapped."""
 
@@ -86,40 +127,14 @@ class Layout(NamedTuple):
             functions = functions._replace(hessp=None)
         if self.is_flat:
             return functions
-        fun, jac, hess, hessp, args = functions
-
-        def flat_fun(x: Array, *args: Any) -> Any:
-            given = fun(self.unflatten(x), *args)
-            if jac is True and isinstance(given, tuple | list) and len(given) == 2:
-                return given[0], self.flatten(given[1], "fun (as its gradient) returned")
-            return given
-
-        def flat_jac(x: Array, *args: Any) -> Any:
-            return self.flatten(jac(self.unflatten(x), *args), "jac returned")
-
-        def flat_hess(x: Array, *args: Any) -> Any:
-            return self._wrap_operator(hess(self.unflatten(x), *args), "hess")
-
-        def flat_hessp(x: Array, v: Array, *args: Any) -> Any:
-            product = hessp(self.unflatten(x), self.unflatten(v), *args)
-            return self.flatten(product, "hessp returned")
-
+        flat, hessp = self._change().functions(functions), functions.hessp
         # The two halves of a Linearized product take the flat vector.
-        takes_flat = isinstance(hessp, Linearized) and hessp.n == self.size and not args
-        return functions._replace(
-            fun=flat_fun,
-            jac=flat_jac if callable(jac) else jac,
-            hess=flat_hess if callable(hess) else hess,
-            hessp=hessp if hessp is None or takes_flat else flat_hessp,
-        )
+        takes_flat = isinstance(hessp, Linearized) and hessp.n == self.size and not functions.args
+        return flat._replace(hessp=hessp) if takes_flat else flat
 
     def wrap_preconditioner(self, given: Any) -> Any:
         """Return a valid `preconditioner` option as one for the flat vector."""
-        if self.is_flat or given is None or isinstance(given, str):
-            return given
-        if callable(given) and not hasattr(given, "matvec"):
-            return lambda x: self._wrap_operator(given(self.unflatten(x)), "preconditioner")
-        return self._wrap_operator(given, "preconditioner")
+        return given if self.is_flat else self._change().preconditioner(given)
 
     def wrap_callback(self, callback: Any) -> Any:
         """Return a callback with the same signature, which shows `callback` the user's form."""
@@ -143,6 +158,12 @@ class Layout(NamedTuple):
                 parts = (2,) if self.is_complex else ()
                 result.active_mask = result.active_mask.reshape(self.shape + parts)
         return result
+
+    def _change(self) -> Change:
+        def gradient(given: Any, source: str) -> np.ndarray:
+            return self.flatten(given, f"{source} returned")
+
+        return Change(self.unflatten, gradient, self._wrap_operator)
 
     def _wrap_operator(self, matrix: Any, source: str) -> Any:
         entries = math.prod(self.shape)
