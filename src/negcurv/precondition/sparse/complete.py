@@ -24,10 +24,11 @@ class FactorSize(NamedTuple):
     work: float
 
 
-def least_size(pattern: Pattern) -> FactorSize:
-    """Return a guess from below, which spares the ordering of a pattern that must fill in.
+def guess_size(pattern: Pattern) -> FactorSize:
+    """Return a guess that spares the ordering of a pattern that is likely to fill in.
 
-    The bandwidth is about the size of a separator, and the factor is full on a separator.
+    The factor is full on a separator, and on a mesh the bandwidth is about the size of one. It is
+    no bound: where a few variables link many small blocks, the true factor is far smaller.
     """
     width = pattern.bandwidth
     return _size(pattern, max(width**2 / 2, pattern.rows.size), width**3 / 6)

@@ -13,7 +13,7 @@ from negcurv.precondition.decouple import decouple_sparse
 from negcurv.precondition.estimate import Estimate
 from negcurv.precondition.probes import probe_vector
 from negcurv.precondition.shift import Shift, fill_empty_rows
-from negcurv.precondition.sparse.complete import CompleteFactor, FactorSize, least_size, predict
+from negcurv.precondition.sparse.complete import CompleteFactor, FactorSize, guess_size, predict
 from negcurv.precondition.sparse.incomplete import IncompleteFactor
 from negcurv.precondition.sparse.pattern import Pattern
 
@@ -83,7 +83,7 @@ class SparseMatrix(Estimate):
 
         if self._factor.complete:
             return False
-        if self._complete_size is None and affordable(least_size(self._pattern)):
+        if self._complete_size is None and affordable(guess_size(self._pattern)):
             self._complete_size = predict(self._pattern, self._bytes)
         return self._complete_size is not None and affordable(self._complete_size)
 

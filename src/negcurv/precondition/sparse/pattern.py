@@ -25,6 +25,8 @@ class Pattern(Resumable):
     ----------
     nonzeros : sparse matrix of bool
         The entries, on either side of the diagonal or on both.
+    coloured : bool, optional
+        False spares the colouring, which only the reading of values from products needs.
 
     Attributes
     ----------
@@ -42,7 +44,7 @@ class Pattern(Resumable):
 
     _kept = "n", "order", "starts", "rows", "colour", "colours", "sparse_rows", "bandwidth"
 
-    def __init__(self, nonzeros: Any):
+    def __init__(self, nonzeros: Any, coloured: bool = True):
         self.n = n = nonzeros.shape[0]
         graph = csr_array(nonzeros + nonzeros.T + eye_array(n, dtype=bool, format="csr"))
         dense = np.diff(graph.indptr) > max(_DENSE_ROW * graph.nnz / n, math.sqrt(n))
@@ -66,7 +68,8 @@ class Pattern(Resumable):
         self.starts, self.rows = _index_arrays(by_columns)
         self.colour = np.full(n, n, dtype=np.int32)
         taken = np.full(n + 1, -1, dtype=np.int32)
-        _colour(self.starts, self.rows, *_index_arrays(by_rows), self.colour, taken)
+        if coloured:
+            _colour(self.starts, self.rows, *_index_arrays(by_rows), self.colour, taken)
         self.colours = int(self.colour.max()) + 1
 
     def nonzeros(self) -> Any:
