@@ -32,7 +32,7 @@ class Precision(NamedTuple):
     x64: bool
 
 
-class Source(NamedTuple):
+class PlainCall(NamedTuple):
     """The user's function, and the precision in which they would call it."""
 
     fun: Any
@@ -68,7 +68,7 @@ class JaxFunction(Function):
 
     def __init__(
         self,
-        source: Source,
+        source: PlainCall,
         arguments: Arguments,
         kind: Precision,
         jit: bool,

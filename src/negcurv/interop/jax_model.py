@@ -9,7 +9,7 @@ import numpy as np
 
 from negcurv.interop.function import OwnValue, describe_gap
 from negcurv.interop.jax_arguments import DATA_TYPES, Arguments
-from negcurv.interop.jax_function import REFUSALS, JaxFunction, Precision, Source
+from negcurv.interop.jax_function import REFUSALS, JaxFunction, PlainCall, Precision
 from negcurv.interop.jax_rounding import draws_64_bits
 from negcurv.interop.jax_variables import Pytree, refuse_tracers
 from negcurv.interop.model import ModelProblem, ShapedModel, make_problem
@@ -38,10 +38,10 @@ def _of_pytree(fun: Any, x0: Any, args: tuple) -> ModelProblem:
     notes = Notes()
     variables, x64 = Pytree(x0, notes), bool(jax.config.jax_enable_x64)
     own = Precision(np.float32 if variables.is_narrow or not x64 else np.float64, x64)
-    return _in_best_precision(Source(fun, variables, own), args, notes.close())
+    return _in_best_precision(PlainCall(fun, variables, own), args, notes.close())
 
 
-def _in_best_precision(source: Source, args: tuple, said: tuple[str, ...]) -> ModelProblem:
+def _in_best_precision(source: PlainCall, args: tuple, said: tuple[str, ...]) -> ModelProblem:
     # The user's call comes first, so that whatever it caches is made in their settings.
     own = source.call(source.variables.x0, args)
     kinds, reason = list(dict.fromkeys([_DOUBLE, source.precision, _SINGLE])), None
@@ -79,7 +79,7 @@ def _why_another(function: JaxFunction, own: OwnValue | None) -> str | None:
     return None
 
 
-def _first_that_runs(source: Source, args: tuple, kind: Precision, notes: Notes) -> JaxFunction:
+def _first_that_runs(source: PlainCall, args: tuple, kind: Precision, notes: Notes) -> JaxFunction:
     choices = [Arguments(args, types) for types in DATA_TYPES]
     for arguments in {tuple(choice.places): choice for choice in choices}.values():
         try:
@@ -105,7 +105,7 @@ def _first_that_runs(source: Source, args: tuple, kind: Precision, notes: Notes)
 class _Rebinder:
     """Makes the models for other `args`, from the first compilation or the latest if one fits."""
 
-    def __init__(self, source: Source, products: AutodiffProducts):
+    def __init__(self, source: PlainCall, products: AutodiffProducts):
         self._source = source
         self.first = self._latest = self._model(products)
 

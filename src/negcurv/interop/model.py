@@ -80,6 +80,8 @@ class ShapedModel(CheckedModel):
     ``rebind(args)`` returns the model for other `args`.
     """
 
+    recipe: Any
+
     def __init__(
         self,
         variables: Variables,
@@ -147,8 +149,7 @@ class ModelProblem(Problem):
     @property
     def args(self) -> tuple:
         """What follows the variables in each call of the function."""
-        recipe: Any = self.model.recipe
-        return recipe.keywords.get("args", ())
+        return self.model.recipe.keywords.get("args", ())
 
     def flatten(self, tree: Any) -> np.ndarray:
         """Return one value for each variable, such as a side of `bounds`, with the shape of ``x0``.
@@ -194,8 +195,7 @@ class ModelProblem(Problem):
         """
         args = as_args(args)
         model = self.model.rebind(args)
-        recipe: Any = self.model.recipe
-        model.recipe = functools.partial(recipe, args=args)
+        model.recipe = functools.partial(self.model.recipe, args=args)
         return replace(self, fun=model.fun, jac=model.jac, hessp=model.hessp, model=model)
 
     def confirm(self, result: OptimizeResult) -> OptimizeResult:

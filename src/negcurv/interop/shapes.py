@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from negcurv.backend.compiled import Array
 from negcurv.backend.memory import refuse_if_too_large
-from negcurv.evaluation.arguments import Functions, check_start
+from negcurv.evaluation.arguments import Functions
 from negcurv.evaluation.returned import as_action
 from negcurv.hessian.linearized import Linearized
 
@@ -203,18 +203,23 @@ def as_array(values: Any) -> np.ndarray:
 
 def read_start(x0: Any, name: str = "x0", may_be_empty: bool = False) -> tuple[Layout, Array]:
     """Return the layout of `x0`, and its values as a new flat float64 vector."""
+    if x0 is None:
+        raise ValueError(f"{name} must be an array of numbers, not None")
     try:
-        given = None if x0 is None else np.atleast_1d(as_array(x0))
+        given = np.atleast_1d(as_array(x0))
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must hold complex or real numbers: {error}") from error
-    layout = Layout((0,)) if given is None else Layout(given.shape, given.dtype.kind == "c")
-    if given is None or layout.is_flat or given.dtype.kind not in "biufc":
-        return layout, check_start(given, name, may_be_empty)
+    if given.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold real numbers, not {given.dtype} ones")
+    if not (given.size or may_be_empty):
+        raise ValueError(f"{name} is empty")
+    layout = Layout(given.shape, given.dtype.kind == "c")
     refuse_if_too_large(layout.size)
-    if not (finite := np.isfinite(given)).all():
-        index = ", ".join(map(str, np.unravel_index(finite.argmin(), given.shape)))
+    x: Any = np.array(given, np.complex128 if layout.is_complex else np.float64, order="C")
+    if np.count_nonzero(finite := np.isfinite(x)) < x.size:
+        index = ", ".join(map(str, np.unravel_index(finite.argmin(), x.shape)))
         raise ValueError(f"{name} holds NaN or infinity, first at index {index}")
-    return layout, check_start(layout.flatten(given, f"{name} has"), name, may_be_empty)
+    return layout, x if layout.is_flat else x.reshape(-1).view(np.float64)
 
 
 def start_for(problem: Any, x0: Any) -> Any:
