@@ -1,6 +1,5 @@
 """`NegCurv` beside ASE's own BFGS, with EMT."""
 
-import gc
 import io
 import threading
 
@@ -156,17 +155,9 @@ def test_an_fmax_below_rounding_ends_with_a_warning():
         assert not NegCurv(atoms, logfile=None).run(fmax=1e-30, steps=1000)
 
 
-def test_no_thread_outlives_its_optimizer():
-    gc.collect()
-    before = set(threading.enumerate())
-    finished, abandoned = (NegCurv(cluster(), logfile=None) for _ in range(2))
-    assert finished.run(fmax=0.01) and set(threading.enumerate()) <= before
-    abandoned.run(steps=1)
-    (thread,) = set(threading.enumerate()) - before
-    del abandoned
-    gc.collect()
-    thread.join(30)
-    assert not thread.is_alive()
+def test_a_run_starts_no_thread():
+    before, run = set(threading.enumerate()), NegCurv(cluster(), logfile=None)
+    assert not run.run(steps=1) and set(threading.enumerate()) <= before
 
 
 @pytest.mark.parametrize("options", [{"restart": "a.json"}, {"maxstep": 0}, {"seed": -1}], ids=str)

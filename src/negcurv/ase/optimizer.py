@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,16 @@ from ase.optimize.optimize import Optimizer
 from scipy.optimize import OptimizeResult
 
 from negcurv.api import minimize
-from negcurv.ase.stepwise import Stepwise
 from negcurv.backend.compiled import Array
-from negcurv.options import resolve
+from negcurv.backend.space import Space
+from negcurv.evaluation.budget import Budget
+from negcurv.evaluation.objective import Objective
+from negcurv.hessian.forms import make_hessian
+from negcurv.options import Options, resolve
 from negcurv.result import Status
+from negcurv.solver.loop import Run
+
+Iterates = Generator[Array | OptimizeResult, None, None]
 
 
 class _State(NamedTuple):
@@ -67,7 +74,7 @@ class NegCurv(Optimizer):
         seed: int | None = 0,
         **kwargs: Any,
     ):
-        self._descent: Stepwise | None = None
+        self._descent: Iterates | None = None
         # Before ASE's constructor, which deletes an old trajectory.
         if restart is not None:
             raise ValueError("NegCurv has no restart file. Start from the trajectory's last image")
@@ -127,7 +134,7 @@ class NegCurv(Optimizer):
 
     def _descend(self, x: Array) -> Array | None:
         """Return the next iterate, or None if there is none."""
-        found = self._descent.advance(self._evaluate) if self._descent else None
+        found = next(self._descent) if self._descent else None
         # A run that has stalled would stall again. Any other may have had an earlier fmax.
         if found is None or (
             isinstance(found, OptimizeResult) and found.status is not Status.STALLED
@@ -135,8 +142,9 @@ class NegCurv(Optimizer):
             self._end_descent()
             # ASE's test on fmax ends the descent, before this tolerance on each component can.
             gtol = (self.fmax or 0.0) / 2
-            self._descent = Stepwise(x, gtol=gtol, check_curvature=False, **self._step_limit())
-            found = self._descent.advance(self._evaluate)
+            options = resolve(gtol=gtol, check_curvature=False, **self._step_limit())
+            self._descent = _iterates(self._evaluate, x, options)
+            found = next(self._descent)
         if not isinstance(found, OptimizeResult):
             return found
         if not found.success:
@@ -186,3 +194,13 @@ class NegCurv(Optimizer):
         if self._descent is not None:
             self._descent.close()
             self._descent = None
+
+
+def _iterates(fun: Callable[[Array], Any], x0: Array, options: Options) -> Iterates:
+    """Yield each iterate of a run, and then its result."""
+    budget = Budget(space := Space(x0.size), maxiter=options.maxiter)
+    objective = Objective(fun, True, (), space, budget)
+    run = Run(objective, make_hessian(None, None, (), objective, space, budget), options)
+    for _ in run.iterate(x0.copy):
+        yield run.user_x()
+    yield run.result()
