@@ -22,7 +22,7 @@ class Fit(NamedTuple):
     f_scale: float = 1.0
 
 
-def _sparse_rows(n: int, *columns: Array) -> Callable[..., Any]:
+def _sparse_rows(n: int, *columns: np.ndarray) -> Callable[..., Any]:
     """Return a function from blocks of values to J. Each block has as many entries in each row."""
     lengths = np.concatenate([np.full(len(block), block.shape[1]) for block in columns])
     starts = np.r_[0, lengths.cumsum()].astype(np.int32)

@@ -1,12 +1,15 @@
 """Minimize large nonconvex functions with directions of negative curvature."""
 
 import importlib
+import sys
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from negcurv import problems
     from negcurv.api import check_derivatives, minimize, solve
     from negcurv.interop.autodiff import from_jax, from_torch
+    from negcurv.least_squares.api import least_squares
     from negcurv.plotting import plot
     from negcurv.result import Status
     from negcurv.resume.warm_start import WarmStart
@@ -19,6 +22,7 @@ __all__ = [
     "check_derivatives",
     "from_jax",
     "from_torch",
+    "least_squares",
     "minimize",
     "plot",
     "problems",
@@ -33,6 +37,7 @@ _HOMES = {
     "check_derivatives": "api",
     "from_jax": "interop.autodiff",
     "from_torch": "interop.autodiff",
+    "least_squares": "least_squares.api",
     "minimize": "api",
     "plot": "plotting",
     "smallest_eigenpairs": "second_order.eigenpairs",
@@ -51,3 +56,14 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+class _Package(ModuleType):
+    """Keeps the import of a subpackage from hiding the function that has its name."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not (name in _HOMES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -1,0 +1,118 @@
+"""What is tried on the residuals themselves, where the model may not be believed."""
+
+import math
+
+import numpy as np
+
+from negcurv.backend.compiled import Array
+from negcurv.evaluation.box import Mask
+from negcurv.least_squares.jacobian import OperatorJacobian
+from negcurv.least_squares.residuals import Linearization, ResidualFunction, Trial
+
+# J passes its audit when a difference is this close, and fails only on a larger, steady mismatch.
+_AGREEMENT, _MISMATCH = 1e-3, 1e-2
+# The longest change tried along a direction, over the sizes of the variables, and its bisections.
+_REACH, _BISECTIONS = 0.9, 6
+# Up to this many variables without effect are tried one by one.
+_FEW_IDLE = 16
+
+
+def idle_variables(function: ResidualFunction, point: Linearization, gain: float) -> Mask:
+    """Return the variables whose own size is too short for J to promise this `gain`."""
+    return function.sizes(point) * point.norms * point.misfit < gain
+
+
+def idle_directions(idle: Mask, sizes: Array, random: np.random.Generator) -> list[Array]:
+    """Return the axes of the `idle` variables, or if they are many one random mixture."""
+    if np.count_nonzero(idle) > _FEW_IDLE:
+        return [idle * sizes * random.standard_normal(idle.size)]
+    return [np.eye(1, idle.size, i)[0] for i in np.flatnonzero(idle).tolist()]
+
+
+def lower_along(
+    function: ResidualFunction, point: Linearization, directions: list[Array], gain: float
+) -> Trial | None:
+    """Return a point that is lower by `gain`, on either side along one of the `directions`.
+
+    A plateau may end in a dip before the cost rises, so the search closes in on its edge.
+    """
+    for d in (sign * d for d in directions for sign in (1, -1)):
+        d, level, higher, t = d * _REACH / np.abs(d / function.sizes(point)).max(), 0.0, 1.0, 1.0
+        for _ in range(_BISECTIONS):
+            trial = function.probe(point.x + t * d)
+            if trial.cost < point.cost - gain:
+                return trial
+            level, higher = (t, higher) if trial.cost <= point.cost + gain else (level, t)
+            if level == higher:
+                break
+            t = (level + higher) / 2
+    return None
+
+
+def lower_on_segment(
+    function: ResidualFunction, point: Linearization, s: Array, promise: float, gain: float
+) -> Trial | None:
+    """Return a point that is lower by `gain`, on a step `s` that makes this `promise`."""
+    t = min(1.0, _REACH / np.abs(s / function.sizes(point)).max())
+    while t * min(promise, point.cost) > gain and s.any():
+        if (trial := function.probe(point.x + t * s)).cost < point.cost - gain:
+            return trial
+        t /= 4
+    return None
+
+
+def cost_noise(
+    function: ResidualFunction, point: Linearization, random: np.random.Generator
+) -> float:
+    """Return the error of the cost, from third differences over the least steps that change r."""
+    v = _random_direction(function, point, random)
+    for length in 1e-12, 1e-10, 1e-8, 1e-6, 1e-4:
+        a, b, c = (function.probe(point.x + k * length * v).r for k in (1, 2, 3))
+        if np.count_nonzero(c != point.r) > np.count_nonzero(point.jacobian.times(v)) / 2:
+            errors = (c - 3 * b + 3 * a - point.r) / math.sqrt(20)
+            return np.nan_to_num(np.linalg.norm(point.terms.slopes * errors), posinf=0.0)
+    return 0.0
+
+
+def _random_direction(
+    function: ResidualFunction, point: Linearization, random: np.random.Generator
+) -> Array:
+    """Return a direction into the box in which each variable changes r by about as much."""
+    sizes = function.sizes(point)
+    effects = sizes * point.norms
+    if (effects > 0).any():
+        sizes = np.fmin(sizes, np.median(effects[effects > 0]) / point.norms)
+    v = sizes * random.uniform(0.5, 1, sizes.size) * random.choice([-1.0, 1.0], sizes.size)
+    return function.box.inwards(point.x, v, 1e-2) if function.box else v
+
+
+def jacobian_fault(
+    function: ResidualFunction, point: Linearization, random: np.random.Generator
+) -> str | None:
+    """Compare the user's J with the residuals, and say what is wrong, if anything is."""
+    jacobian, slopes = point.jacobian, point.terms.slopes
+    v = _random_direction(function, point, random)
+    image = jacobian.times(v)
+    if isinstance(jacobian, OperatorJacobian):
+        w = image * np.cos(np.arange(image.size)) ** 2 + np.abs(image).mean() * np.sign(slopes)
+        if abs(w @ image - v @ jacobian.transposed_times(w)) > _MISMATCH * (abs(w) @ abs(image)):
+            return "its rmatvec is not the transpose of its matvec"
+    fault = None
+    for length in math.sqrt(function.precision) * np.array([10.0, 1e3, 0.1, 1e5]):
+        if length > 5e-3:
+            continue
+        near = (function.probe(point.x + length * v).r - point.r) / length
+        errors, size = np.abs(near - image), np.abs(near).max()
+        if errors.max() <= _AGREEMENT * size:
+            return None
+        # Noise and curvature change with the length, and a kink with the side. A fault does not.
+        blocked = function.box and function.box.count_outside(point.x - length * v)
+        other = 2 * length if blocked else -length
+        far = (function.probe(point.x + other * v).r - point.r) / other
+        if 0 < _MISMATCH * size < errors.max() and np.abs(far - near).max() < errors.max() / 100:
+            i = errors.argmax()
+            fault = (
+                f"along one direction it gives residual {i} the slope {image[i]:.4g}, where"
+                f" differences of fun give {near[i]:.4g}"
+            )
+    return fault
