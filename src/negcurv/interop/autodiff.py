@@ -24,7 +24,8 @@ def from_jax(fun: Callable[..., Any], x0: Any, args: Any = ()) -> ModelProblem:
         once. Leaves that are not floating-point numbers are held fixed.
     args : tuple, optional
         More arguments for `fun`. ``solve(problem, args=...)`` replaces them, and compiles nothing
-        again if their numbers and arrays keep their shapes and types.
+        again if their numbers and arrays keep their shapes and types. A flag, or an integer that
+        `fun` uses as only Python can, is compiled in.
 
     Returns
     -------
