@@ -13,7 +13,7 @@ from negcurv.precondition.density import choose_tags, estimate_density
 from negcurv.precondition.sparse.complete import CompleteFactor, predict
 from negcurv.precondition.sparse.matrix import SparseMatrix
 from negcurv.precondition.sparse.pattern import Pattern
-from negcurv.precondition.sparse.search import Search
+from negcurv.precondition.sparse.search import PatternSearch
 
 every_pattern = pytest.mark.parametrize("kind", PATTERNS)
 PLENTY = 10**6
@@ -33,7 +33,7 @@ def operator(matrix, noise=0.0):
 def search(matrix, vectors=500, noise=0.0, max_products=300, density=None):
     hessian, n = operator(matrix, noise), matrix.shape[0]
     tags = choose_tags(n, max(100 * noise, hessian.noise))
-    found = Search(hessian, tags, density or matrix.nnz / n, vectors, 0).run(max_products)
+    found = PatternSearch(hessian, tags, density or matrix.nnz / n, vectors, 0).run(max_products)
     return found, hessian.budget.products
 
 

@@ -12,7 +12,7 @@ import negcurv
 from benchmarks.meshes import GRAPHS, energy
 from negcurv.backend.space import Space
 from negcurv.options import resolve
-from negcurv.precondition.sparse.search import Search
+from negcurv.precondition.sparse.search import PatternSearch
 from negcurv.precondition.sparsity import read_sparsity
 
 N = 900
@@ -39,8 +39,8 @@ def last_used(result):
 
 @pytest.fixture
 def searches(monkeypatch):
-    made, run = [], Search.run
-    monkeypatch.setattr(Search, "run", lambda *args: made.append(None) or run(*args))
+    made, run = [], PatternSearch.run
+    monkeypatch.setattr(PatternSearch, "run", lambda *args: made.append(None) or run(*args))
     return made
 
 

@@ -234,13 +234,13 @@ class Factors(Resumable):
         return SparseMatrix(self._hessian, self.pattern, self._plan.factor)
 
     def _search(self, candidate: Candidate, draw: int) -> Any:
-        from negcurv.precondition.sparse.search import Search
+        from negcurv.precondition.sparse.search import PatternSearch
 
         hessian, n = self._hessian, self._hessian.space.n
         if (tags := choose_tags(n, hessian.noise)) is None:
             return None
         stored = 0 if self.pattern is None else self.pattern.rows.size // (2 * n) + 3
-        search = Search(hessian, tags, candidate.density, self._plan.factor - stored, draw)
+        search = PatternSearch(hessian, tags, candidate.density, self._plan.factor - stored, draw)
         return search.run(_OVERRUN * candidate.first_cost)
 
 

@@ -30,7 +30,7 @@ _UNEXPLAINED = 0.01
 _PATIENCE = 3
 
 
-class Search:
+class PatternSearch:
     """One search at the Hessian's current point, in `vectors` vectors of memory.
 
     `density` is the expected number of entries in a row.
