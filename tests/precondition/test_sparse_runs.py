@@ -196,3 +196,24 @@ def test_the_search_and_the_factor_keep_to_the_memory_limit():
     finally:
         tracemalloc.stop()
     assert last_used(result) == "incomplete" and peak <= 40 * problem.x0.nbytes
+
+
+@pytest.mark.parametrize("ridge", [0, 1e-20, 1e-13])
+@pytest.mark.parametrize("exact", [True, False], ids=["hessp", "differences"])
+def test_rows_that_vanish_and_return_do_not_cost_the_factor(ridge, exact):
+    """A penalty on violated inequalities, whose rows are zero wherever those hold."""
+    n, random = 800, np.random.default_rng(0)
+    bands = [random.uniform(0.5, 1.5, n - 2) * s for s in (1, -2, 1)]
+    a = diags_array(bands, offsets=[0, 1, 2], shape=(n - 2, n)).tocsr()
+    b = random.random(n - 2)
+    result = negcurv.minimize(
+        lambda x: 25 * np.sum(np.maximum(a @ x - b, 0) ** 2) - x.sum() / n + ridge * x @ x / 2,
+        np.zeros(n),
+        jac=lambda x: 50 * a.T @ np.maximum(a @ x - b, 0) - 1 / n + ridge * x,
+        hessp=(lambda x, v: 50 * a.T @ ((a @ x > b) * (a @ v)) + ridge * v) if exact else None,
+        bounds=[(-5, 5)],
+        preconditioner="sparse",
+        hess_sparsity=abs(a).T @ abs(a),
+        maxiter=40,
+    )
+    assert np.mean(result.history["preconditioner"][1:] == "sparse") > 0.8

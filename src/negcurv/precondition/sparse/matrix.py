@@ -20,6 +20,9 @@ from negcurv.precondition.sparse.pattern import Pattern
 # A CG iteration is reckoned at this many of a factorization's operations for each entry of H.
 # A compiled stencil takes fewer, and most users' products take many more.
 _PRODUCT_WORK = 4
+# Values that change R by a factor c were read with about c² times the products' error. The first
+# are read again for their accuracy, and later ones only if they would fail their test.
+_FIRST_CHANGE, _LATER_CHANGE, _MOST_READS = 1e4, 1e6, 3
 
 
 class SparseMatrix(Estimate):
@@ -44,11 +47,11 @@ class SparseMatrix(Estimate):
         self.cost = pattern.colours + 1
 
     def measure(self) -> None:
-        self._read()
-        # The first values were read with no scaling.
-        if not self._scaled and self._scale.max() > 1e4 * self._scale.min():
-            self._read()
-        self._scaled = True
+        for _ in range(_MOST_READS):
+            change = self._read()
+            limit, self._scaled = _LATER_CHANGE if self._scaled else _FIRST_CHANGE, True
+            if not change > limit:
+                break
 
     def error(self, draw: int) -> float:
         space, pattern = self._hessian.space, self._pattern
@@ -95,20 +98,26 @@ class SparseMatrix(Estimate):
         return image
 
     @np.errstate(all="ignore")
-    def _read(self) -> None:
+    def _read(self) -> float:
+        """Read the values, and return by how much that has changed the ratios within R."""
         pattern, values = self._pattern, self._values
         layout = pattern.starts, pattern.rows
-        for k in range(pattern.colours):
-            _scatter(*layout, pattern.colour, k, self._product(pattern.colour == k), values)
         sizes = np.zeros(pattern.n)
+        for k in range(pattern.colours):
+            _scatter(*layout, pattern.colour, k, self._product(pattern.colour == k), values, sizes)
         _substitute(*layout, pattern.colour, self._scale, values, sizes)
-        self._scale = 1 / np.sqrt(fill_empty_rows(sizes), out=sizes)
+        change = np.sqrt(fill_empty_rows(sizes), out=sizes) * self._scale
+        self._scale = np.reciprocal(sizes, out=sizes)
         _rescale(*layout, self._scale, values)
+        return change.max() / change.min()
 
 
 @kernel
-def _scatter(starts: Any, rows: Any, colour: Any, k: int, image: Array, values: Array) -> None:
+def _scatter(
+    starts: Any, rows: Any, colour: Any, k: int, image: Array, values: Array, sizes: Array
+) -> None:
     for j in range(image.size):
+        sizes[j] += abs(image[j])
         for e in range(starts[j], starts[j + 1]):
             if colour[rows[e]] == k:
                 values[e] = image[j] if abs(image[j]) < math.inf else 0.0
@@ -123,12 +132,16 @@ def _substitute(
     for j in range(sizes.size):
         for e in range(starts[j], starts[j + 1]):
             i = rows[e]
+            # A row that was zero in every product must not be given the others' rounding error.
+            if sizes[i] == 0 or sizes[j] == 0:
+                values[e] = 0.0
             if i != j:
                 for other in range(starts[i], starts[i + 1]):
                     if colour[rows[other]] == colour[j]:
                         values[other] -= values[e]
                         break
             values[e] /= scale[i] * scale[j]
+    sizes[:] = 0.0
     for j in range(sizes.size):
         for e in range(starts[j], starts[j + 1]):
             i, entry = rows[e], abs(values[e])
