@@ -12,7 +12,7 @@ pytest.importorskip("ase")
 from ase import Atoms
 from ase.build import add_adsorbate, bulk, fcc100
 from ase.calculators.emt import EMT
-from ase.constraints import FixAtoms, FixConstraint, FixedLine, FixInternals
+from ase.constraints import FixAtoms, FixBondLength, FixConstraint, FixedLine, FixInternals
 from ase.filters import FrechetCellFilter
 from ase.io import read, write
 from ase.optimize import BFGS
@@ -153,6 +153,13 @@ def test_a_relaxed_scan_moves_to_each_value_even_where_no_force_asks_for_it():
         assert run.run(fmax=0.01, steps=100) and run.second_order == "verified"
         assert atoms.get_distance(0, 1) == pytest.approx(length, abs=1e-6)
     assert atoms.get_potential_energy() < 4.9
+
+
+def test_a_bond_may_get_another_length_in_place():
+    run = NegCurv(atoms := cluster(bond := FixBondLength(0, 1)), logfile=None)
+    assert run.run(fmax=0.01)
+    bond.bondlengths = [2.7]
+    assert run.run(fmax=0.01, steps=100) and atoms.get_distance(0, 1) == pytest.approx(2.7)
 
 
 def test_constraints_that_contradict_each_other_are_refused():

@@ -13,7 +13,7 @@ from negcurv.backend.compiled import Array
 # In Å: what rounding does to a position, how far from its constraints a configuration may lie,
 # and a step that shows what they do.
 _ROUNDING, _SATISFIED, _PROBE = 1e-12, 1e-5, 1e-3
-_MOST_PASSES = 20
+_MOST_PASSES = 100
 
 
 class Geometry:

@@ -98,7 +98,7 @@ class NegCurv(Optimizer):
         seed: int | None = 0,
         **kwargs: Any,
     ):
-        self._descent: Steps | None = None
+        self._descent: Steps | None = None  # To drop the generator ends its run.
         # Before ASE's constructor, which deletes an old trajectory.
         if restart is not None:
             raise ValueError("NegCurv has no restart file. Start from the trajectory's last image")
@@ -126,10 +126,11 @@ class NegCurv(Optimizer):
         """Move the atoms to the next iterate. That may take several force calls."""
         _refuse_unsupported(self.atoms)
         self._checked, self._ending, geometry = None, _OUT_OF_STEPS, Geometry(self.atoms)
+        if not geometry.is_feasible():
+            self._descent = None
+            return geometry.satisfy()
         if not self._situation().matches(self._reached):
             self._descent = None
-            if not geometry.is_feasible():
-                return geometry.satisfy()
         try:
             self._descend()
         except BaseException:
