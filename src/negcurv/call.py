@@ -17,7 +17,6 @@ from negcurv.interop.shapes import Layout, read_start
 from negcurv.krylov.cg import IN_CACHE
 from negcurv.methods import METHODS
 from negcurv.options import DENSE_LIMIT, Options
-from negcurv.precondition.structure import Form
 from negcurv.second_order.answer import Answer, Posed, checksum, lost
 from negcurv.second_order.inverse import InverseHessian
 from negcurv.solver.loop import Run
@@ -185,15 +184,16 @@ class Call:
 
 
 def _learnt(run: Run) -> dict[str, Any]:
-    """Return the form and the pattern of H, but not its values, and the pairs unless large."""
-    state = run.descent.state()
+    """Return the band or the pattern of H, but not its values, and the pairs if they pay."""
+    state, n = run.descent.state(), run.space.n
+    factors, candidate = state["factors"], state["candidate"]
     # The pairs of a short run would hold more memory than they save products.
-    pay = run.space.n <= (IN_CACHE if run.nit > DEFAULT.dense_products else DENSE_LIMIT)
-    factors, pairs = state["factors"], state["pairs"] if pay else None
-    candidate = state["candidate"] if factors["allocated"] else None
-    if candidate and candidate["form"] == Form.DENSE.name:
-        candidate = None
-    return {"candidate": candidate, "pattern": factors["pattern"], "pairs": pairs}
+    pay = n <= (IN_CACHE if run.nit > DEFAULT.dense_products else DENSE_LIMIT)
+    return {
+        "band": candidate["band"] if candidate and factors["allocated"] else None,
+        "pattern": factors["pattern"],
+        "pairs": state["pairs"] if pay else None,
+    }
 
 
 def _refuse_bounds(options: Options) -> None:

@@ -85,6 +85,8 @@ class _Ladder:
         self._space: Space = objective.space
         self._usual, self._noisy = usual_step(objective), noisy
         self._enough = 10 * EPS if thorough else 100 * self._usual**2
+        # The rungs beyond the longest step, and those that may pass without a gain.
+        self._extra_rungs, self._misses = (10, 2) if thorough else (0, 0)
 
     @np.errstate(all="ignore")
     def climb(self, measure: Callable[[float], Array], shortest: float) -> tuple[float, float]:
@@ -107,18 +109,20 @@ class _Ladder:
         # An inner solve that starts from its last answer ignores short steps, which then agree.
         first = top if self._noisy else 0
         best, least, sudden = first, change(first), None
-        for way, last in ((-1, bottom), (1, top)):
+        for way, last in ((-1, bottom), (1, top + self._extra_rungs)):
             for rung in range(first + way, last + way, way):
-                if least <= self._enough:
+                # Steps pass the variable's size only on the way to a more exact, confirmed value.
+                if least <= self._enough or (rung > top and least > _CONFIRMED):
                     break
                 found = change(rung)
                 # Truncation fades by degrees. Sudden agreement may mean that a term of f is lost.
                 if way < 0 and found < _CONFIRMED and distance(rung + 1) > 0.1:
                     sudden = rung
                     break
-                if found < least:
+                # Among the many short steps, some rough agreement is bound to come by chance.
+                if found < least and (rung >= 0 or found < 10 * _CONFIRMED):
                     best, least = rung, found
-                elif least < _CONFIRMED:
+                elif least < _CONFIRMED and (way < 0 or rung - max(best, first) > self._misses):
                     break
         if sudden is not None and least > 10 * _CONFIRMED and not self._noisy:
             best, least = sudden, change(sudden)

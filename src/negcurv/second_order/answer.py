@@ -85,6 +85,8 @@ class AtAnswer:
         self.space, (fun, jac, _, _, args) = Space(x.size), self._functions
         self.objective = Objective(fun, jac, args, self.space, Budget(self.space), box)
         self.objective.use_sizes(answer.sizes)
+        # The search finds steps far below |x| by itself, and is harder to mislead than the run.
+        self.sizes = Sizes(np.minimum(answer.sizes.typical, answer.sizes.at(x)))
 
     def confirm(self) -> None:
         """Raise an error unless x and the function are still those of the run."""
@@ -110,13 +112,13 @@ class AtAnswer:
     @functools.cached_property
     def differenced(self) -> bool:
         """Whether products come from differences, as there are no others that can be trusted."""
-        hessian, objective = self._given_products(self.point), self.objective
-        if not hessian.derived:
+        if not (hessian := self._given_products()).derived:
             return hessian.differenced
         # A run that made no products has not audited them either.
-        finite = np.isfinite(hessian.product(np.ones(self.x.size))[self.free]).all()
+        hessian, point = self.products(None), self.point
+        finite = np.isfinite(hessian.product(self.spread(np.ones(self.free.size)))[self.free]).all()
         return not (
-            finite and products_agree(objective, hessian, self.point, self.random, NO_NOISE)
+            finite and products_agree(self.objective, hessian, point, self.random, NO_NOISE)
         )
 
     @functools.cached_property
@@ -125,12 +127,14 @@ class AtAnswer:
         return self.search(False, None, thorough=False)
 
     def search(self, by_column: bool, scale: Array | None, thorough: bool = True) -> Steps:
-        """Return steps for differences. With `scale`, which evens out H, they change g alike."""
-        objective, sizes = self.objective, self.answer.sizes
+        """Return steps for differences. With the free variables' `scale`, they change g alike."""
+        objective, sizes = self.objective, self.sizes
         if scale is not None:
-            ratios = sizes.at(self.x) / scale
-            shape = scale * np.minimum(ratios, np.quantile(ratios[self.free], 0.25, method="lower"))
-            sizes = Sizes(sizes.typical, shape / sizes.unfitted(self.x))
+            factor, ratios = sizes.at(self.x), sizes.at(self.x)[self.free] / scale
+            factor[self.free] = scale * np.minimum(
+                ratios, np.quantile(ratios, 0.25, method="lower")
+            )
+            sizes = Sizes(sizes.typical, factor / sizes.unfitted(self.x))
         objective.use_sizes(sizes)
         if not (by_column or objective.differenced):
             return search_along_vector(objective, self.point, self.random, thorough)
@@ -138,25 +142,33 @@ class AtAnswer:
         confirmed = errors[(errors > 0) & (errors < 1)]
         return Steps(lengths, float(np.median(confirmed)) if confirmed.size else 1.0)
 
-    def point_for(self, steps: Steps | None, move: Array | None = None) -> Point:
-        """Return the answer or a point a `move` away, with g. Without `jac`, g takes `steps`."""
+    def point_for(self, steps: Steps | None) -> Point:
+        """Return the answer with its gradient. Without `jac`, gradients take `steps` from now."""
         objective, point = self.objective, self.point
         if steps and objective.differenced:
             relative, point = objective.relative_step(), Point(self.x, point.f)
-            objective.use_sizes(self.answer.sizes.with_steps(self.x, relative, steps.lengths))
-        if move is not None:
-            x = self.x + move
-            point = objective.probe(objective.box.project(x) if objective.box else x)
-        if not (math.isfinite(point.f) and objective.differentiate(point)):
+            objective.use_sizes(self.sizes.with_steps(self.x, relative, steps.lengths))
+        if not objective.differentiate(point):
             raise self.not_finite()
         return point
 
     def products(self, steps: Steps | None, move: Array | None = None) -> Hessian:
-        """Return H at that point. It is the user's if there are no `steps`."""
-        objective, point = self.objective, self.point_for(steps, move)
-        hessian = FromGradients(objective, True, steps) if steps else self._given_products(point)
+        """Return H at the answer, or a `move` away if f allows. No `steps` means the user's H."""
+        objective, point = self.objective, self.point_for(steps)
+        if move is not None:
+            x = self.x + move
+            moved = objective.probe(objective.box.project(x) if objective.box else x)
+            if math.isfinite(moved.f) and objective.differentiate_probe(moved):
+                point = moved
+        hessian = FromGradients(objective, True, steps) if steps else self._given_products()
         hessian.move_to(point.x, point.g)
         return hessian
+
+    def spread(self, values: Array) -> Array:
+        """Return `values` for the free variables, with zeros put in for the others."""
+        whole = np.zeros((*values.shape[:-1], self.x.size))
+        whole[..., self.free] = values
+        return whole
 
     def not_finite(self) -> LinAlgError:
         """Return the error for derivatives that hold NaN or infinity."""
@@ -176,12 +188,9 @@ class AtAnswer:
             f" {', '.join(names)}{more}. {_CURES[kind]}"
         )
 
-    def _given_products(self, point: Point) -> Hessian:
+    def _given_products(self) -> Hessian:
         _, _, hess, hessp, args = self._functions
-        hessian = make_hessian(hess, hessp, args, self.objective, self.space, self.objective.budget)
-        if not hessian.differenced:
-            hessian.move_to(point.x, point.g if point.has_gradient else point.x)
-        return hessian
+        return make_hessian(hess, hessp, args, self.objective, self.space, self.objective.budget)
 
     @np.errstate(all="ignore")
     def _refuse_changes(self, f: float, point: Point, g: Array | None) -> None:
@@ -213,10 +222,10 @@ class AtAnswer:
 SINGULAR, INDEFINITE = "singular within its error", "indefinite"
 VANISHING, INACCURATE = "singular at the minimizer nearby", "too ill-conditioned for its products"
 _CURES = {
-    SINGULAR: "If they are redundant, use pinv, which leaves such directions out. If not, centre"
-    " them, or give more exact derivatives",
+    SINGULAR: "If they are redundant, use pinv or fix some by bounds. If not, centre them, or give"
+    " x_scale or more exact derivatives",
     INDEFINITE: "f curves downwards there, so this is no minimizer",
-    VANISHING: "If they are redundant, use pinv. If not, minimize with a smaller gtol",
+    VANISHING: "If they are redundant, use pinv or fix some by bounds. If not, lower gtol",
     INACCURATE: "Give x_scale, a preconditioner, or more exact derivatives",
 }
 

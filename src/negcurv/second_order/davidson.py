@@ -13,6 +13,7 @@ from negcurv.backend.compiled import EPS, Array
 from negcurv.backend.memory import available_bytes
 from negcurv.hessian.operator import Hessian
 from negcurv.second_order.answer import INACCURATE, AtAnswer
+from negcurv.second_order.whole import MARGIN
 
 #: The vectors of the basis for each pair.
 BASIS = 4
@@ -20,10 +21,10 @@ BASIS = 4
 _PATIENCE, _MAX_ITERATIONS = 150, 5000
 
 
-def refuse_if_no_room(vectors: int, n: int) -> None:
-    """Raise MemoryError if this many vectors of length `n` do not fit."""
-    if (needed := 8 * vectors * n) > 2**26 and needed > available_bytes():
-        raise MemoryError(f"That takes {needed / 2**30:,.1f} GiB. Ask for fewer eigenpairs")
+def refuse_if_no_room(numbers: int) -> None:
+    """Raise MemoryError if this many `numbers` do not fit."""
+    if 8 * numbers > 2**26 and 8 * numbers > available_bytes():
+        raise MemoryError(f"So many eigenpairs take {numbers / 2**27:,.1f} GiB. Ask for fewer")
 
 
 def graded_eigh(matrix: Array) -> tuple[Array, Array]:
@@ -65,10 +66,14 @@ def lowest_pairs(
         residuals = weights[:k] @ images[:count] - values[:k, None] * vectors
         norms, scaled = np.linalg.norm(residuals, axis=1), np.abs(vectors[:, used] / scale[used])
         # The terms that cancel in each product set the least residual that it can show.
-        least, share = max(error, 100 * EPS) * np.linalg.norm(scaled, axis=1), 1e-7
+        least = max(error, 100 * EPS) * np.linalg.norm(scaled, axis=1)
+        enough = 1e-7 * np.abs(values[:k])
         if iteration > _PATIENCE:
-            least, share = max(error, 1e-10) * n**0.5 * scaled.max(axis=1), 1e-4
-        left = norms > share * np.abs(values[:k])
+            least = max(MARGIN * error, 1e-10) * n**0.5 * scaled.max(axis=1)
+            # Products that disagree with each other show it in the skew part.
+            skew = np.linalg.norm(weights[:k] @ (projected - projected.T), axis=1)
+            enough = np.maximum(1e-4 * np.abs(values[:k]), MARGIN * skew)
+        left = norms > enough
         left &= np.linalg.norm(residuals * scale, axis=1) > least
         if not left.any():
             return values[:k], vectors

@@ -44,7 +44,8 @@ def smallest_eigenpairs(result: Any, k: int = 1) -> tuple[Array, np.ndarray]:
         raise TypeError("result must come from negcurv.minimize or solve, and have its hess_inv")
     if isinstance(k, bool) or not isinstance(k, numbers.Integral):
         raise TypeError(f"k must be a whole number, not {k!r}")
-    values, vectors = inverse.spectrum().lowest(int(k))
+    with inverse.spectrum() as spectrum:
+        values, vectors = spectrum.lowest(int(k))
     # The sign is arbitrary, so make it repeatable.
     vectors *= np.sign(vectors[range(k), np.abs(vectors).argmax(axis=1)])[:, None]
     return values, np.array([inverse.layout.unflatten(v) for v in vectors])

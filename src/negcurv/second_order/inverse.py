@@ -1,6 +1,8 @@
 """``result.hess_inv``. It loads and computes nothing until it is used."""
 
+import contextlib
 import copy
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +27,7 @@ class InverseHessian(LinearOperator):
     """The inverse of the Hessian at ``result.x``, in the user's units.
 
     It acts on the flat real vector of the variables, and ``hess_inv @ v`` also takes a `v` with
-    the shape of x. The rows and columns of variables that are on a bound are zero.
+    the shape of x. A variable that is on a bound has a zero row and column, and so variance 0.
 
     Each use may call the user's functions. It raises `numpy.linalg.LinAlgError` if the Hessian is
     singular or indefinite, and RuntimeError if the result was pickled or comes from a run with
@@ -37,7 +39,6 @@ class InverseHessian(LinearOperator):
         self.__dict__ |= operator_fields(layout.size)
         self.layout, self._answer, self._parent = layout, answer, parent
         self._is_pseudo = parent is not None
-        self._spectrum: Spectrum | None = None
 
     @property
     def pinv(self) -> "InverseHessian":
@@ -51,10 +52,11 @@ class InverseHessian(LinearOperator):
             raise MemoryError(
                 f"The whole inverse takes {8 * n * n / 2**30:,.1f} GiB. Use diagonal(indices) or @"
             )
-        spectrum, dense = self.spectrum(), np.empty((n, n))
-        for i in range(n):
-            dense[i] = spectrum.invert(np.eye(1, n, i)[0], self._is_pseudo, n - i)
-            dense[i, :i] = dense[:i, i] = (dense[i, :i] + dense[:i, i]) / 2
+        dense = np.empty((n, n))
+        with self.spectrum() as spectrum:
+            for i in range(n):
+                dense[i] = spectrum.invert(np.eye(1, n, i)[0], self._is_pseudo, n - i)
+                dense[i, :i] = dense[:i, i] = (dense[i, :i] + dense[:i, i]) / 2
         return dense
 
     def diagonal(self, indices: Any = None) -> Array:
@@ -68,25 +70,28 @@ class InverseHessian(LinearOperator):
         """
         n = self.shape[0]
         places = np.arange(n)[slice(None) if indices is None else indices]
-        spectrum, units = self.spectrum(), (np.eye(1, n, i)[0] for i in places.flat)
-        entries = [
-            spectrum.invert(b, self._is_pseudo, places.size - done, form=True)
-            for done, b in enumerate(units)
-        ]
+        with self.spectrum() as spectrum:
+            entries = [
+                spectrum.invert(np.eye(1, n, i)[0], self._is_pseudo, places.size - done, form=True)
+                for done, i in enumerate(places.flat)
+            ]
         return np.reshape(entries, places.shape)[()]
 
-    def spectrum(self) -> "Spectrum":
-        """Return H at the answer, having confirmed that the problem is still that of the run."""
+    @contextlib.contextmanager
+    def spectrum(self) -> Iterator["Spectrum"]:
+        """Lend H at the answer, having confirmed that the problem is still that of the run."""
         from negcurv.second_order.spectrum import Spectrum
 
-        if self._parent:
-            return self._parent.spectrum()
         if isinstance(self._answer, str):
             raise RuntimeError(self._answer)
-        spectrum = self._spectrum or Spectrum(self._answer, self.layout)
+        # It is taken out while in use, so that another thread makes its own.
+        kept = (self._parent or self).__dict__
+        spectrum = kept.pop("_spectrum", None) or Spectrum(self._answer, self.layout)
         spectrum.at.confirm()
-        self._spectrum = spectrum
-        return spectrum
+        try:
+            yield spectrum
+        finally:
+            kept["_spectrum"] = spectrum
 
     def dot(self, x: Any) -> Any:
         layout = self.layout
@@ -100,9 +105,10 @@ class InverseHessian(LinearOperator):
             return self._matmat(columns.real) + 1j * self._matmat(columns.imag)
         if not np.isfinite(columns).all():
             raise ValueError("hess_inv was given a vector that holds NaN or infinity")
-        spectrum, solved = self.spectrum(), np.empty(columns.shape)
-        for j, column in enumerate(columns.T):
-            solved[:, j] = spectrum.invert(column, self._is_pseudo, len(columns.T) - j)
+        solved = np.empty(columns.shape)
+        with self.spectrum() as spectrum:
+            for j, column in enumerate(columns.T):
+                solved[:, j] = spectrum.invert(column, self._is_pseudo, len(columns.T) - j)
         return solved
 
     def _matvec(self, v: Any) -> Any:

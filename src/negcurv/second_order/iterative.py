@@ -28,8 +28,8 @@ from negcurv.second_order.whole import (
     MARGIN,
     Action,
     Solver,
-    after_newton_step,
     fading_direction,
+    row_errors,
 )
 from negcurv.tuning import DEFAULT
 
@@ -51,16 +51,22 @@ class LargeHessian:
     """
 
     def __init__(self, at: AtAnswer):
-        self.at, self.steps, sizes = at, at.usual_steps if at.differenced else None, at.answer.sizes
-        typical = sizes.at(at.x) / sizes.unfitted(at.x) * sizes.typical
-        self._equilibrate(typical)
-        spread = np.ptp(np.log(self.scale / sizes.at(at.x)))
+        self.at, self.steps = at, at.usual_steps if at.differenced else None
+        self._equilibrate(np.array(at.sizes.typical))
+        spread = np.ptp(np.log(self.scale / at.sizes.at(at.x))[at.free])
         if self.steps and spread > -math.log(DEFAULT.small_row):
-            self.steps = min(self.steps, at.search(False, self.scale, False), key=lambda s: s.error)
+            even = at.search(False, self.scale[at.free], thorough=False)
+            self.steps = min(self.steps, even, key=lambda steps: steps.error)
             self._equilibrate(self.scale)
         self.error = self.steps.error if self.steps else self.hessian.noise / MARGIN
-        if self.error > MARGIN * ACCURACY:
-            raise at.no_inverse(INACCURATE, sizes.at(at.x) / self.scale)
+        if self.steps:
+            errors = row_errors(at, self.steps, self.hessian.product) * self.scale**2
+            lost = ~(errors < MARGIN * ACCURACY)
+            if self.error > MARGIN * ACCURACY or (lost.any() and at.free.size <= DENSE_LIMIT):
+                raise at.no_inverse(INACCURATE, np.nan_to_num(errors))
+            self.error = max(self.error, at.space.norm(errors[~lost]) / at.free.size**0.5)
+            # A row that is mostly error must not pass for curvature, so it shrinks to the others'.
+            self.scale[lost] *= np.sqrt(self.error / errors[lost])
 
     def _equilibrate(self, start: Array) -> None:
         at = self.at
@@ -100,8 +106,10 @@ class Conditioner:
         if not isinstance(options.preconditioner, str | None):
             self._given = UserPreconditioner(options.preconditioner, at.space).inverse(at.point)
             return
-        if learnt.get("candidate"):
-            self._factors.resume(learnt, candidate := Candidate.from_state(learnt["candidate"]))
+        if learnt.get("band") or learnt.get("pattern"):
+            form = Form.BAND if learnt["band"] else Form.KNOWN_PATTERN
+            candidate = Candidate(form, 0, 0, learnt["band"])
+            self._factors.resume({"pattern": learnt["pattern"], "allocated": True}, candidate)
             if self._factors.measure(candidate, True, 0):
                 return
             self._factors.release()
@@ -176,7 +184,7 @@ class KrylovSolver:
 
     def _test(self) -> None:
         """Raise LinAlgError unless the curvature is positive, accurate and lasting."""
-        at, large = self._at, self._large
+        at = self._at
         # A user's right-hand side may miss a flat or negative direction. A random one holds this
         # much of each, but for one chance in a thousand.
         run = self._solve(at.random.normal(size=at.x.size), 1e-3 / at.x.size**0.5)
@@ -189,9 +197,15 @@ class KrylovSolver:
             raise at.no_inverse(SINGULAR, u)
         if at.answer.success:
             solve = functools.partial(self._step, tolerance=_FOR_TEST / self._softness**0.5)
-            ahead = after_newton_step(at, large.steps, self._scale, solve)
-            if (found := fading_direction(self._operator, ahead, solve, u)) is not None:
+            found = fading_direction(self._operator.product, self._ahead(solve), solve, u)
+            if found is not None:
                 raise at.no_inverse(VANISHING, found)
+
+    def _ahead(self, solve: Action) -> Action:
+        """Return the product with S H S one Newton step on."""
+        at, scale, steps = self._at, self._scale, self._large.steps
+        moved = at.products(steps, -scale * solve(scale * at.point_for(steps).g))
+        return reduced(moved, at.active, scale).product
 
     def _is_clear(self, v: Array, curvature: float, margin: float = 1.0) -> bool:
         """Say whether the `curvature` along the unit vector `v` is more than error."""
@@ -201,14 +215,14 @@ class KrylovSolver:
         # Along a smooth v rounding errors cancel, and far less than their size can be real.
         other = at.products(Steps(steps.lengths * RATIO**0.5, steps.error))
         again = v @ reduced(other, at.active, self._scale).product(v)
-        at.products(steps)
+        at.point_for(steps)
         return bool(abs(again - curvature) < MARGIN * ACCURACY * abs(curvature))
 
     def _find_null_space(self) -> None:
         """Take ever more of the smallest eigenpairs, until one of them is no part of it."""
         at, large, conditioner = self._at, self._large, self._conditioner
         conditioner.factor()
-        for k in (2, 8, 32):
+        for k in (2, 8, 32, 128):
             start = without(self._excluded, np.ones(at.x.size))
             values, self._null = lowest_pairs(
                 at, self._operator, conditioner.inverse, start, large.error, k
@@ -218,11 +232,15 @@ class KrylovSolver:
                 [self._is_clear(*pair) for pair in zip(self._null, values, strict=True)]
             )
             if at.answer.success and kept.any():
-                solve = functools.partial(self._step, tolerance=_FOR_TEST, strict=False)
-                ahead = after_newton_step(at, large.steps, self._scale, solve)
-                kept &= [v @ ahead.product(v) for v in self._null] / values >= LASTING
+                ahead = self._ahead(
+                    functools.partial(self._step, tolerance=_FOR_TEST, strict=False)
+                )
+                kept &= [v @ ahead(v) for v in self._null] / values >= LASTING
             self._null = self._null[~kept]
             if kept.any():
+                # With no gap above them, some of those that are left out may be real.
+                if np.abs(values[kept]).min() < MARGIN * np.abs(values[~kept]).max(initial=0.0):
+                    raise at.no_inverse(INACCURATE, self._null[-1])
                 return
 
     def _step(self, b: Array, tolerance: float, strict: bool = True) -> Array:

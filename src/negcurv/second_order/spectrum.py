@@ -35,7 +35,8 @@ class Spectrum:
             return 0.0 if form else np.zeros(b.size)
         # A central difference takes two gradients, so all of H then costs at most three runs.
         cheap = size <= max(1.25 * answer.cost, 2 * DEFAULT.dense_products)
-        has_factor = size > DEFAULT.small_n and (answer.learnt or {}).get("candidate")
+        learnt = answer.learnt or {}
+        has_factor = size > DEFAULT.small_n and (learnt.get("band") or learnt.get("pattern"))
         if size <= DENSE_LIMIT and ((cheap and not has_factor) or count * self._solve_cost >= size):
             self._read()
 
@@ -57,16 +58,15 @@ class Spectrum:
         if not 1 <= k <= size:
             raise ValueError(f"k must be from 1 to {size}, the free variables, not {k}")
         iterates = size > max(DEFAULT.small_n, 2 * BASIS * (k + 1))
-        refuse_if_no_room(4 * BASIS * (k + 1) if iterates else 8 * size, n)
+        refuse_if_no_room(4 * BASIS * (k + 1) * n if iterates else 8 * size**2 + 2 * k * n)
         if not iterates:
             self._read()
 
         def find() -> tuple[Array, Array]:
-            unit, vectors = at.unit * np.ones(n), np.zeros((k, n))
+            unit = at.unit * np.ones(n)
             if self._whole:
                 values, rows = graded_eigh(self._whole.matrix / unit[at.free] / unit[at.free, None])
-                vectors[:, at.free] = rows[:k]
-                return values[:k], vectors
+                return values[:k], at.spread(rows[:k])
             self._solvers.clear()  # Two factors would not fit in a run's memory.
             conditioner, scale = Conditioner(self._large, 1 / unit), self._large.scale * unit
             conditioner.factor()

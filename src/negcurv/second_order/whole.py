@@ -8,12 +8,10 @@ import numpy as np
 
 from negcurv.backend.compiled import EPS, Array
 from negcurv.hessian.differenced import Steps
-from negcurv.hessian.operator import Hessian
-from negcurv.hessian.scaled import reduced
 from negcurv.hessian.step_search import RATIO, usual_step
 from negcurv.precondition.dense import row_sizes
 from negcurv.precondition.shift import fill_empty_rows
-from negcurv.second_order.answer import INDEFINITE, SINGULAR, VANISHING, AtAnswer
+from negcurv.second_order.answer import INACCURATE, INDEFINITE, SINGULAR, VANISHING, AtAnswer
 
 Action = Callable[[Array], Array]
 
@@ -44,7 +42,7 @@ class WholeHessian:
     matrix : ndarray
         H, made symmetric.
     scale : ndarray
-        For all the variables, the diagonal of the S for which S H S has rows of size 1.
+        The diagonal of the S for which S H S has rows of size 1.
     errors : ndarray
         The error in each row of S H S.
     """
@@ -56,23 +54,20 @@ class WholeHessian:
         self.matrix = (measured + measured.T) / 2
         sizes = row_sizes(self.matrix)
         self.errors, zero = np.full(free.size, hessian.noise / MARGIN), sizes < 1e-290
-        self.scale = np.ones(at.x.size)
-        self.scale[free] = scale = fill_empty_rows(sizes) ** -0.5
+        self.scale = scale = fill_empty_rows(sizes) ** -0.5
         if steps:
-            # A shorter difference shows the error in each entry of g, beside its own step's effect.
-            v = steps.lengths * at.random.choice([-1.0, 1.0], at.x.size)
-            shorter = at.products(Steps(steps.lengths / RATIO, steps.error)).product(v)[free]
-            gaps = np.abs(shorter - v[free] @ measured) / (sizes * steps.lengths[free])
+            gaps = row_errors(at, steps, lambda v: at.spread(v[free] @ measured))[free] / sizes
             self.errors = np.where(zero, EPS, np.fmin(np.maximum(gaps, steps.error), 1.0))
         # Rows that are nothing but error would spoil the others.
         self._flat = zero | (MARGIN * self.errors > 1)
         scale = np.where(self._flat, 0.0, scale)
         skew = np.abs((measured - self.matrix) * scale * scale[:, None]).max(axis=1)
         self.errors = np.maximum(self.errors, skew)
-        self._kept, scale = free[~self._flat], scale[~self._flat]
-        scaled = self.matrix[np.ix_(~self._flat, ~self._flat)] * scale * scale[:, None]
-        self._values, self._vectors = np.linalg.eigh(scaled)
-        self._doubts = MARGIN * self.errors[~self._flat] @ self._vectors**2
+        kept = np.ix_(~self._flat, ~self._flat)
+        self._values, vectors = np.linalg.eigh((self.matrix * scale * scale[:, None])[kept])
+        self._vectors = np.zeros((len(vectors), free.size))
+        self._vectors[:, ~self._flat] = vectors.T
+        self._doubts = MARGIN * self._vectors**2 @ self.errors
         self._doubts += free.size * EPS * np.abs(self._values).max(initial=0.0)
 
     @property
@@ -87,63 +82,84 @@ class WholeHessian:
         for kind, rows in flaws.items():
             if len(rows) and (kind == INDEFINITE or not pseudo):
                 rows = rows / np.linalg.norm(rows, axis=1)[:, None]
-                raise at.no_inverse(kind, np.linalg.norm(rows, axis=0))
+                raise at.no_inverse(kind, at.spread(np.linalg.norm(rows, axis=0)))
+        if np.sum(self._values > 5 * self._doubts) < len(roots) < at.free.size:
+            # With no gap above the error, some of what is left out may be real.
+            raise at.no_inverse(INACCURATE, at.spread(np.abs(roots).max(axis=0)))
         roots, null = roots * self.scale, np.vstack(list(flaws.values())) * self.scale
-        return Solver(lambda b: (roots @ b) @ roots, lambda b: np.sum((roots @ b) ** 2), null)
+        return Solver(
+            lambda b: at.spread((roots @ b[at.free]) @ roots),
+            lambda b: np.sum((roots @ b[at.free]) ** 2),
+            at.spread(null),
+        )
 
     @functools.cached_property
     def _split(self) -> tuple[Array, dict[str, Array]]:
         """The rows W for which WᵀW inverts S H S where it can, and the directions that are left."""
-        at, values, doubts = self._at, self._values, self._doubts
-        vectors = np.zeros((values.size, at.x.size))
-        vectors[:, self._kept] = self._vectors.T
-        flat = 1.0 * (at.free[self._flat, None] == np.arange(at.x.size))
-        null = np.vstack([flat, vectors[np.abs(values) <= doubts]])
+        at, values, vectors, doubts = self._at, self._values, self._vectors, self._doubts
+        null = np.vstack([np.eye(at.free.size)[self._flat], vectors[np.abs(values) <= doubts]])
         up, down = (
             vectors[clear] / np.abs(values[clear, None]) ** 0.5
             for clear in (values > doubts, values < -doubts)
         )
-        fading = np.empty((0, at.x.size))
-        if at.answer.success and len(up):
-            now = reduced(at.products(self._steps), at.active, self.scale)
-            ahead = after_newton_step(at, self._steps, self.scale, lambda b: (up @ b) @ up)
-            u = at.random.normal(size=len(up)) @ up
-            if len(down) or fading_direction(now, ahead, lambda b: (up @ b) @ up, u) is not None:
-                later = np.array([ahead.product(row) for row in up]) @ up.T
-                shares, turn = np.linalg.eigh((later + later.T) / 2)
-                # Off a curved valley of minimizers, H has eigenvalues of the order of ‖g‖.
-                lasts = np.array([row @ ahead.product(row) < -LASTING for row in down], bool)
-                fading = np.vstack([turn.T[shares < LASTING] @ up, down[~lasts]])
-                up, down = turn.T[shares >= LASTING] @ up, down[lasts]
-        return up, {INDEFINITE: down, SINGULAR: null, VANISHING: fading}
+        if not (at.answer.success and len(up)):
+            return up, {INDEFINITE: down, SINGULAR: null}
+        scale, roots = self.scale, up
+
+        def solve(b: Array) -> Array:
+            return (roots @ b) @ roots
+
+        step = -scale * solve(scale * at.point_for(self._steps).g[at.free])
+        moved = at.products(self._steps, at.spread(step))
+
+        def ahead(v: Array) -> Array:
+            return scale * moved.product(at.spread(scale * v))[at.free]
+
+        u = at.random.normal(size=len(up)) @ up
+        fades = fading_direction(lambda v: scale * (self.matrix @ (scale * v)), ahead, solve, u)
+        if fades is None and not len(down):
+            return up, {SINGULAR: null}
+        later = np.array([ahead(row) for row in up]) @ up.T
+        shares, turn = np.linalg.eigh((later + later.T) / 2)
+        up, stays = turn.T @ up, shares >= LASTING
+        # Off a curved valley of minimizers, H has eigenvalues of the order of ‖g‖, of either sign.
+        lasts = np.array([row @ ahead(row) < -LASTING for row in down], bool)
+        fading = np.vstack([up[~stays], down[~lasts]])
+        return up[stays], {INDEFINITE: down[lasts], SINGULAR: null, VANISHING: fading}
 
 
 def read_whole(at: AtAnswer) -> WholeHessian:
     """Read H, with ever dearer searches for the steps of differences until it is accurate."""
     best = last = WholeHessian(at, at.usual_steps if at.differenced else None)
-    for by_column, scaled in ((False, True), (True, False), (True, True)):
+    for by_column, scaled in ((False, True), (True, False), (False, True)):
         if best.is_accurate or not at.differenced:
             break
-        last = WholeHessian(at, at.search(by_column, last.scale if scaled else None))
+        steps = at.search(by_column, last.scale if scaled else None)
+        last = WholeHessian(at, steps)
         best = min(best, last, key=lambda whole: np.log(whole.errors).sum())
-        if best.errors.max() < 100 * usual_step(at.objective) ** 2:
+        # No search does better than the usual error, or than noise that is alike in all rows.
+        least = max(usual_step(at.objective) ** 2, steps.error)
+        if best.errors.max() < min(100 * least, ACCURACY):
             break
     return best
 
 
-def after_newton_step(at: AtAnswer, steps: Steps | None, scale: Array, solve: Action) -> Hessian:
-    """Return S H S one Newton step on, where `solve` inverts S H S at the answer."""
-    move = -scale * solve(scale * at.point_for(steps).g)
-    return reduced(at.products(steps, move), at.active, scale)
+def row_errors(at: AtAnswer, steps: Steps, product: Action) -> Array:
+    """Return the error that `steps` leave in each diagonal entry of H, going by shorter ones."""
+    v = steps.lengths * at.random.choice([-1.0, 1.0], at.x.size)
+    longer = product(v)
+    shorter = at.products(Steps(steps.lengths / RATIO, steps.error)).product(v)
+    at.point_for(steps)
+    return np.abs(shorter - longer) / steps.lengths
 
 
-def fading_direction(now: Hessian, ahead: Hessian, solve: Action, u: Array) -> Array | None:
+def fading_direction(now: Action, ahead: Action, solve: Action, u: Array) -> Array | None:
     """Return a direction whose curvature does not last, by the power method from a random `u`."""
     # All but one start in 400 hold this much of any direction, in the norm of H.
     least = 0.003
     for _ in range(4):
-        change = now.product(u) - ahead.product(u)
+        change = now(u) - ahead(u)
         least *= 1 - LASTING
         if not (0 < np.abs(change).max() < np.inf and (u := solve(change)) @ change > least**2):
             return None
-    return u if u @ ahead.product(u) < LASTING * (u @ now.product(u)) else None
+    return u if u @ ahead(u) < LASTING * (u @ now(u)) else None
