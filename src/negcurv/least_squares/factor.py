@@ -101,7 +101,7 @@ class SparseNormalFactor:
     def _analyse(self, matrix: Any) -> None:
         self._starts, self._indices = matrix.indptr.copy(), matrix.indices.copy()
         ones = csr_array((np.ones(matrix.nnz, bool), self._indices, self._starts), matrix.shape)
-        self._pattern = pattern = Pattern(ones.T @ ones)
+        self._pattern = pattern = Pattern(ones.T @ ones, coloured=False)
         allowed = int(_MEMORY_SHARE * available_bytes())
         size = predict(pattern, allowed)
         self._work = self._work + size.work if size.bytes <= allowed else math.inf

@@ -36,6 +36,8 @@ _TRIALS, _SHRINK = 2, 0.25
 _SHARE_FACTOR = 10
 # A wrong J may crawl without ever stalling, so it is audited after every so many steps.
 _AUDIT_INTERVAL = 50
+# The part of a step that is left out where J is not finite at its end on a bound.
+_SHORT_OF_BOUND = 1e-6
 # A step's norm counts each variable as if it had at least this share of an equal effect on r.
 _LEAST_EFFECT = 0.05
 
@@ -253,8 +255,13 @@ class Marquardt:
 
     def _move(self, trial: Trial) -> bool:
         """Make `trial` the iterate, unless J is not finite there."""
-        estimated = isinstance(self.point.jacobian, OperatorJacobian)
-        point = self.function.linearize(trial, self.point.norms if estimated else None)
+        function, box, old = self.function, self.function.box, self.point
+        norms = old.norms if isinstance(old.jacobian, OperatorJacobian) else None
+        point = function.linearize(trial, norms)
+        if point is None and box and (landed := box.on_bounds(trial.x)).any():
+            # J may be infinite on a bound, as that of a square root is, and finite just short of it.
+            trial = function.at(trial.x + _SHORT_OF_BOUND * landed * (old.x - trial.x))
+            point = function.linearize(trial, norms) if trial.cost < old.cost else None
         if point is not None:
             self.point, self.nit = point, self.nit + 1
             for observe in self._observers:

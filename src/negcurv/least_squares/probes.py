@@ -11,6 +11,8 @@ from negcurv.least_squares.residuals import Linearization, ResidualFunction, Tri
 
 # J passes its audit when a difference is this close, and fails only on a larger, steady mismatch.
 _AGREEMENT, _MISMATCH = 1e-3, 1e-2
+# The lengths of its differences over the usual one, and the length that stays inside the box.
+_AUDIT_LENGTHS, _INSIDE = np.array([10.0, 1e3, 0.1, 1e5]), 1e-2
 # The longest change tried along a direction, over the sizes of the variables, and its bisections.
 _REACH, _BISECTIONS = 0.9, 6
 # Up to this many variables without effect are tried one by one.
@@ -83,7 +85,7 @@ def _random_direction(
     if (effects > 0).any():
         sizes = np.fmin(sizes, np.median(effects[effects > 0]) / point.norms)
     v = sizes * random.uniform(0.5, 1, sizes.size) * random.choice([-1.0, 1.0], sizes.size)
-    return function.box.inwards(point.x, v, 1e-2) if function.box else v
+    return function.box.inwards(point.x, v, _INSIDE) if function.box else v
 
 
 def jacobian_fault(
@@ -98,18 +100,22 @@ def jacobian_fault(
         if abs(w @ image - v @ jacobian.transposed_times(w)) > _MISMATCH * (abs(w) @ abs(image)):
             return "its rmatvec is not the transpose of its matvec"
     fault = None
-    for length in math.sqrt(function.precision) * np.array([10.0, 1e3, 0.1, 1e5]):
-        if length > 5e-3:
+    for length in math.sqrt(function.precision) * _AUDIT_LENGTHS:
+        if length > _INSIDE / 2:
             continue
         near = (function.probe(point.x + length * v).r - point.r) / length
         errors, size = np.abs(near - image), np.abs(near).max()
         if errors.max() <= _AGREEMENT * size:
             return None
-        # Noise and curvature change with the length, and a kink with the side. A fault does not.
+        if not 0 < _MISMATCH * size < errors.max():
+            continue
+        # Curvature changes J along the way, noise changes with the length, and a kink with the
+        # side. A fault does none of that.
+        ahead = function.call_jac(point.x + length * v).times(v)
         blocked = function.box and function.box.count_outside(point.x - length * v)
         other = 2 * length if blocked else -length
         far = (function.probe(point.x + other * v).r - point.r) / other
-        if 0 < _MISMATCH * size < errors.max() and np.abs(far - near).max() < errors.max() / 100:
+        if np.abs([far - near, ahead - image]).max() < _MISMATCH * errors.max():
             i = errors.argmax()
             fault = (
                 f"along one direction it gives residual {i} the slope {image[i]:.4g}, where"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from negcurv.backend.compiled import EPS, Array
-from negcurv.backend.space import Space
+from negcurv.backend.space import LEAST_SQUARE, Space
 from negcurv.evaluation.box import Box
 from negcurv.evaluation.budget import Budget
 from negcurv.evaluation.probes import attempt
@@ -154,7 +154,7 @@ class ResidualFunction:
         effects, slopes = norms * x, terms.slopes
         error = self.precision * math.sqrt(effects @ effects)
         rounding = error * (error + math.sqrt(slopes @ slopes / r.size))
-        rounding += self.precision * abs(terms.cost)
+        rounding += self.precision * abs(terms.cost) + LEAST_SQUARE
         if not math.isfinite(g.sum() + rounding):
             return None
         return Linearization(x, r, terms, jacobian, g, norms, steps, rounding)
