@@ -42,7 +42,7 @@ class Jacobian:
 
     def column_norms(self, weights: Array) -> Array:
         """Return the square roots of the diagonal of JᵀWJ."""
-        return np.sqrt(np.einsum("i,ij,ij->j", weights, self.matrix, self.matrix))
+        return np.sqrt(weights @ np.square(self.matrix))
 
     def array(self) -> Array:
         """Return J as an array."""

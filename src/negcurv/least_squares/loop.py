@@ -259,7 +259,7 @@ class Marquardt:
         norms = old.norms if isinstance(old.jacobian, OperatorJacobian) else None
         point = function.linearize(trial, norms)
         if point is None and box and (landed := box.on_bounds(trial.x)).any():
-            # J may be infinite on a bound, as that of a square root is, and finite just short of it.
+            # J may be infinite on a bound, as a square root's is, and finite just short of it.
             trial = function.at(trial.x + _SHORT_OF_BOUND * landed * (old.x - trial.x))
             point = function.linearize(trial, norms) if trial.cost < old.cost else None
         if point is not None:

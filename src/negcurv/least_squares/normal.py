@@ -2,9 +2,11 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from negcurv.backend.compiled import EPS, Array
 from negcurv.backend.space import Space
@@ -25,37 +27,51 @@ _FEW_VARIABLES, _FEW_ENTRIES = 128, 1 << 22
 _LEAST_EIGENVALUE = 1e-10
 # A singular value is resolved if it is this many times the error of J along its vector.
 _RESOLVED = 4
+# A step may be this many times as long as its radius.
+_LOOSE_RADIUS = 1.1
 # The damping of the first step, which no earlier step can tell, and the least that a factor bears.
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-14
 # The most by which the damping falls in one step.
 _DAMPING_FALL = 10
 # The iterations after which a run of CG serves as it is.
 _MAX_ITERATIONS = 2000
+# The steps of Chebyshev's iteration in a preconditioner. An odd number keeps it positive definite.
+_CHEBYSHEV_STEPS = 7
 
 
-class SpectralEquations:
-    """Exact solutions for a few variables, from the singular values of √W J D⁻¹."""
+class Split(NamedTuple):
+    """V and Λ for which V Λ⁻¹ Vᵀ inverts D⁻¹JᵀWJD⁻¹ but along the `unresolved` columns."""
+
+    values: Array
+    vectors: Array
+    unresolved: Array
+
+
+class ExactEquations:
+    """Exact solutions for a few variables, from Cholesky's factor or J's singular values."""
 
     exact = True
 
     def set(self, point: Linearization, weights: Array, scale: Array) -> None:
         """Take J from `point`, with W = `weights` and D = `scale`."""
-        self._scale = scale
-        self._face: Any = None
-        self._columns = columns = point.jacobian.array() / scale
+        self._columns = columns = point.jacobian.array()
         if point.terms.weights is not point.terms.curvatures:
-            columns *= np.sqrt(weights)[:, None]
-        self._gram = columns.T @ columns
-        self._errors = point.jacobian.error * np.sqrt(self._gram.diagonal())
+            self._columns = columns = np.sqrt(weights)[:, None] * columns
+        self._gram = columns.T @ columns / scale / scale[:, None]
+        self._scale, self._error = scale, point.jacobian.error
+        self._splits: dict[tuple[bytes, bool], Split] = {}
 
     def damping(self, g: Array, free: Mask, radius: float) -> float:
         """Return the λ at which ‖D s‖ is about `radius`, or 0 if the undamped step is shorter."""
-        values, vectors, _ = self._decompose(free)
+        undamped = self._scale * self.solve(g, free, 0.0, 0.0)[0]
+        if not math.sqrt(undamped @ undamped) > _LOOSE_RADIUS * radius:
+            return 0.0
+        values, vectors, _ = self._split(free, True)
         slopes, damping = (g / self._scale) @ vectors, 0.0
         # Newton's method on 1 / ‖D s‖ rises to the root (Moré, 1978).
         for _ in range(50):
             step = slopes / (values + damping)
-            if not (length := math.sqrt(step @ step)) > 1.1 * radius:
+            if not (length := math.hypot(*step)) > _LOOSE_RADIUS * radius:
                 break
             step /= length
             damping += (length / radius - 1) / float(step @ (step / (values + damping)))
@@ -63,7 +79,7 @@ class SpectralEquations:
 
     def solve(self, b: Array, free: Mask, damping: float, forcing: float) -> tuple[Array, bool]:
         """Return s, and whether the residual of the equations fell by the factor `forcing`."""
-        values, vectors, _ = self._decompose(free)
+        values, vectors, _ = self._split(free, damping > 0)
         return vectors @ ((b / self._scale) @ vectors / (values + damping)) / -self._scale, True
 
     def learn(self, damping: float, curvature: float, length: float) -> None:
@@ -71,21 +87,39 @@ class SpectralEquations:
 
     def unresolved(self, free: Mask) -> Array:
         """Return, as rows, the directions along which J is no larger than its error."""
-        return self._decompose(free)[2].T / self._scale
+        return self._split(free, False).unresolved.T / self._scale
 
-    def _decompose(self, free: Mask) -> tuple[Array, Array, Array]:
-        """Return the resolved eigenvalues, their vectors, and the other vectors."""
-        if self._face is not None and np.array_equal(self._face[0], free):
-            return self._face[1]
-        values, basis = np.linalg.eigh(self._gram[free][:, free])
+    def _split(self, free: Mask, damped: bool) -> Split:
+        if (key := (free.tobytes(), damped)) not in self._splits:
+            gram = self._gram[free][:, free]
+            split = (None if damped else self._by_cholesky(gram)) or self._by_spectrum(gram, free)
+            vectors = np.zeros((free.size, len(gram)))
+            vectors[free] = split[1]
+            resolved = split[0] > 0
+            self._splits[key] = Split(
+                split[0][resolved], vectors[:, resolved], vectors[:, ~resolved]
+            )
+        return self._splits[key]
+
+    def _by_cholesky(self, gram: Array) -> tuple[Array, Array] | None:
+        """Return ones and R⁻¹, which solve the undamped equations, if they are well conditioned."""
+        factor, failed = dpotrf(gram) if gram.size else (gram, True)
+        if failed:
+            return None
+        inverse = dtrtri(factor)[0]
+        condition = gram.diagonal() @ np.square(inverse).sum(axis=1)
+        clear = condition * max(_LEAST_EIGENVALUE, (_RESOLVED * self._error) ** 2) < 1
+        return (np.ones(len(gram)), inverse) if clear else None
+
+    def _by_spectrum(self, gram: Array, free: Mask) -> tuple[Array, Array]:
+        """Return the eigenvalues, with 0 for those that are not resolved, and their vectors."""
+        values, vectors = np.linalg.eigh(gram)
         if values.size and not values[0] > _LEAST_EIGENVALUE * values[-1]:
-            _, roots, rows = np.linalg.svd(np.linalg.qr(self._columns[:, free], "r"))
-            values, basis = np.append(roots**2, np.zeros(len(rows) - roots.size)), rows.T
-        errors = self._errors[free] ** 2 @ basis**2 + EPS**2 * values.max(initial=0.0)
-        resolved, vectors = values > _RESOLVED**2 * errors, np.zeros((free.size, values.size))
-        vectors[free] = basis
-        self._face = free, (values[resolved], vectors[:, resolved], vectors[:, ~resolved])
-        return self._face[1]
+            triangle = np.linalg.qr(self._columns[:, free] / self._scale[free], "r")
+            _, roots, rows = np.linalg.svd(triangle)
+            values, vectors = np.append(roots**2, np.zeros(len(rows) - roots.size)), rows.T
+        errors = self._error**2 * gram.diagonal() @ vectors**2 + EPS**2 * values.max(initial=0.0)
+        return values * (values > _RESOLVED**2 * errors), vectors
 
 
 class KrylovEquations:
@@ -120,12 +154,7 @@ class KrylovEquations:
 
     def solve(self, b: Array, free: Mask, damping: float, forcing: float) -> tuple[Array, bool]:
         """Return s, and whether the residual of the equations fell by the factor `forcing`."""
-        jacobian, weights = self._jacobian, self._weights
-        unit, shift = self._equilibrate(free, damping * self._scale**2)
-
-        def product(v: Array) -> Array:
-            return unit * jacobian.normal_times(weights, unit * v) + shift * v
-
+        unit, shift, product = self._equilibrate(free, damping * self._scale**2)
         operator = FromAction(product, self._space, self._budget)
         b, s, left = unit * b, np.zeros(b.size), _MAX_ITERATIONS
         target = forcing * self._space.norm(b)
@@ -163,18 +192,46 @@ class KrylovEquations:
         return self._factor.cost(self._jacobian, spent) if self._factor else math.inf
 
     def inverse(self, free: Mask, shift: float, factored: bool) -> Solve:
-        """Return the inverse of JᵀWJ + `shift` I on the `free` variables, or of its diagonal."""
-        unit, diagonal = self._equilibrate(free, shift)
+        """Return the inverse of JᵀWJ + `shift` I on the `free` variables, or a polynomial near it.
+
+        The polynomial trades a few products with JᵀWJ for one with H, which takes a new J.
+        """
+        unit, diagonal, product = self._equilibrate(free, shift)
         if factored:
             self._factorize(unit, diagonal + ~free)
-        solve = (factored and self._solve) or np.asarray
+        solve = (factored and self._solve) or self._polynomial(product, free)
         return lambda r: unit * solve(unit * r)
 
-    def _equilibrate(self, free: Mask, shift: Any) -> tuple[Array, Array]:
-        """Return the scaling that gives JᵀWJ + `shift` a unit diagonal, and the scaled shift."""
-        shift = np.maximum(shift, max(_LEAST_DAMPING, self._jacobian.error) * self._scale**2)
+    def _polynomial(self, product: Solve, free: Mask) -> Solve:
+        """Return Chebyshev's iteration between the extreme Ritz values of a short run of CG."""
+        b = free * np.random.default_rng(0).standard_normal(free.size)
+        operator, rules = (
+            FromAction(product, self._space, self._budget),
+            CGRules(0.0, _CHEBYSHEV_STEPS),
+        )
+        self.cg.run(b, self._space.norm(b), IDENTITY, rules, False, operator)
+        ritz = eigvalsh_tridiagonal(*self.cg.tridiagonal())
+        low, high = max(ritz[0], ritz[-1] / _CHEBYSHEV_STEPS**2), 1.1 * ritz[-1]
+        centre, width = (high + low) / 2, (high - low) / 2
+
+        def solve(r: Array) -> Array:
+            z = step = r / centre
+            ratio = width / centre
+            for _ in range(_CHEBYSHEV_STEPS - 1):
+                r, last, ratio = r - product(step), ratio, 1 / (2 * centre / width - ratio)
+                step = ratio * last * step + 2 * ratio / width * r
+                z = z + step
+            return z
+
+        return solve
+
+    def _equilibrate(self, free: Mask, shift: Any) -> tuple[Array, Array, Solve]:
+        """Return the S that gives JᵀWJ + `shift` a unit diagonal, S² `shift`, and that product."""
+        jacobian, weights = self._jacobian, self._weights
+        shift = np.maximum(shift, max(_LEAST_DAMPING, jacobian.error) * self._scale**2)
         unit = free / np.sqrt(self._norms**2 + shift)
-        return unit, shift * unit * unit
+        shift *= unit * unit
+        return unit, shift, lambda v: unit * jacobian.normal_times(weights, unit * v) + shift * v
 
     def _factorize(self, unit: Array, diagonal: Array) -> None:
         assert self._factor is not None
@@ -194,7 +251,7 @@ class KrylovEquations:
         return Inverse(external=lambda r: ratio * solve(ratio * r))
 
 
-Equations = SpectralEquations | KrylovEquations
+Equations = ExactEquations | KrylovEquations
 
 
 def make_equations(jacobian: Jacobian, budget: Budget) -> Equations:
@@ -202,9 +259,7 @@ def make_equations(jacobian: Jacobian, budget: Budget) -> Equations:
     m, n = jacobian.matrix.shape
     is_array = isinstance(jacobian.matrix, np.ndarray)
     fits = is_array or (m * n <= _FEW_ENTRIES and not isinstance(jacobian, OperatorJacobian))
-    return (
-        SpectralEquations() if n <= _FEW_VARIABLES and fits else KrylovEquations(jacobian, budget)
-    )
+    return ExactEquations() if n <= _FEW_VARIABLES and fits else KrylovEquations(jacobian, budget)
 
 
 def factorable(
