@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.constraints import FixScaledParametricRelations
+from ase.constraints import FixInternals, FixScaledParametricRelations
 from ase.filters import Filter, UnitCellFilter
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
@@ -55,11 +55,20 @@ class Geometry:
 
     def adjust_positions(self, atoms: Atoms, new: Array) -> None:
         """Apply to the step the transpose of what the constraints do to forces."""
-        step = new - atoms.positions
+        step, is_last = new - atoms.positions, True
         for constraint in reversed(self.constraints):
-            # Where forces are weighted by mass, as for bonds, ASE's adjustment is the transpose.
-            if _projects_orthogonally(constraint, atoms):
-                constraint.adjust_forces(atoms, step)
+            # Hookean and its like add forces. Where a projection is weighted by mass, as for bonds,
+            # ASE's adjustment of positions is its transpose.
+            adds = hasattr(constraint, "adjust_potential_energy")
+            if adds or not _projects_orthogonally(constraint, atoms):
+                continue
+            before = step.copy()
+            constraint.adjust_forces(atoms, step)
+            if isinstance(constraint, FixInternals) and not is_last:
+                # It also takes out the rigid motion, which would move atoms that are fixed.
+                FixInternals().adjust_forces(atoms, internal := before.copy())
+                step += before - internal
+            is_last = False
         new[:] = atoms.positions + step
         # One pass leaves errors that differences would take for curvature.
         for _ in range(_MOST_PASSES):

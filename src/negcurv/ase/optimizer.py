@@ -192,6 +192,8 @@ class NegCurv(Optimizer):
             result.message = "The atoms are at a saddle point. The next step goes to result.x."
         elif result.second_order == "inconclusive" or not result.success:
             cause = _DOUBTS.get(result.inconclusive_cause, _INACCURATE)
+            if len(getattr(atoms_of(self.atoms), "constraints", ())) > 1:
+                cause += ". Constraints that undo each other do this too, so list FixInternals last"
             result.second_order = "inconclusive"
             result.message = (
                 "The forces are below fmax, but the curvature check is inconclusive, so this may be"
