@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from numpy.linalg import LinAlgError
 from scipy import sparse
+from scipy.optimize import Bounds
 from scipy.special import expit
 
 import negcurv
@@ -197,6 +198,27 @@ def test_products_that_stop_gradient_spoils_are_not_used(check_curvature):
     options = {} if check_curvature else {"check_curvature": False, "gtol": 1e-5}
     result = negcurv.solve(negcurv.from_jax(fun, np.zeros(2)), **options)
     assert errors(result) == pytest.approx(errors_of_design(inputs - inputs.mean(0)), rel=1e-3)
+
+
+@pytest.mark.parametrize("n", [5, 60])
+def test_free_variables_just_inside_their_bounds(n):
+    both, hessian = logistic(n)
+    x, places = negcurv.minimize(both, np.zeros(n), jac=True, gtol=1e-10).x, np.arange(n)
+    box = Bounds(x - np.where(places % 3, 1, 1e-8), x + np.where(places % 4, 1, 1e-7))
+
+    def guarded(b):
+        assert (box.lb <= b).all() and (b <= box.ub).all()
+        return both(b)
+
+    result = negcurv.minimize(guarded, x, jac=True, bounds=box)
+    assert result.hess_inv.diagonal(0) == pytest.approx(np.linalg.inv(hessian(x))[0, 0], rel=1e-4)
+
+
+def test_a_resumed_run_is_not_taken_for_changed_data(tmp_path):
+    (both, hessian), options = logistic(5), {"checkpoint": tmp_path / "run.npz", "x_scale": 4.0}
+    for maxiter in (2, 100):
+        result = negcurv.minimize(both, np.ones(5), jac=True, maxiter=maxiter, **options)
+        assert result.hess_inv.todense() == pytest.approx(np.linalg.inv(hessian(result.x)))
 
 
 def test_cg_gives_a_product_with_the_inverse_to_many_digits():
@@ -411,6 +433,13 @@ def test_eigenpairs_of_a_singular_network(n, parts, links):
     assert values == pytest.approx(np.linalg.eigvalsh(matrix)[:7], rel=1e-6, abs=1e-8)
     assert vectors @ matrix == pytest.approx(values[:, None] * vectors, abs=1e-6)
     assert vectors @ vectors.T == pytest.approx(np.eye(7), abs=1e-10)
+
+
+def test_a_large_hessian_may_be_zero():
+    result = negcurv.minimize(lambda x: 1.0, np.zeros(2100), jac=np.zeros_like)
+    assert not (negcurv.smallest_eigenpairs(result, 2)[0].any() or result.hess_inv.pinv.diagonal(3))
+    with pytest.raises(LinAlgError, match="singular"):
+        result.hess_inv.diagonal(3)
 
 
 def test_eigenpairs_that_have_not_converged_are_refused(monkeypatch):

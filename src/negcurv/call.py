@@ -163,7 +163,7 @@ class Call:
             run.objective.sizes,
             (result["jac"], checksum(result["jac"])),
             None if start is None else (start, run.record.history[0][0]),
-            _learnt(run) if self.space.n > DEFAULT.dense_products else None,
+            _learnt(run) if self.space.n > 2 * DEFAULT.dense_products else None,
         )
 
     def _scale(self, scaling: Scaling) -> None:

@@ -27,7 +27,7 @@ from negcurv.second_order.whole import (
     LASTING,
     MARGIN,
     Action,
-    Solver,
+    GeneralizedInverse,
     fading_direction,
     row_errors,
 )
@@ -59,7 +59,7 @@ class LargeHessian:
             self.steps = min(self.steps, even, key=lambda steps: steps.error)
             self._equilibrate(self.scale)
         self.error = self.steps.error if self.steps else self.hessian.noise / MARGIN
-        if self.steps:
+        if self.steps and not self.flat[at.free].all():
             errors = row_errors(at, self.steps, self.hessian.product) * self.scale**2
             lost = ~(errors < MARGIN * ACCURACY)
             if self.error > MARGIN * ACCURACY or (lost.any() and at.free.size <= DENSE_LIMIT):
@@ -159,7 +159,7 @@ class KrylovSolver:
         # The tests and one solve take about four times the first, and should cost less than H.
         self._limit = at.free.size // 4 if at.free.size <= DENSE_LIMIT else _MAX_ITERATIONS
         self._softness = 1.0
-        self._inverse = self._conditioner.inverse(self._doubt)
+        self._inverse: Action = self._conditioner.inverse(self._doubt)
         try:
             self._test()
         except np.linalg.LinAlgError:
@@ -169,7 +169,7 @@ class KrylovSolver:
             self._test()
         self._limit = _MAX_ITERATIONS
 
-    def solver(self, _pseudo: bool) -> Solver:
+    def solver(self, _pseudo: bool) -> GeneralizedInverse:
         """Return the inverse."""
         scale = self._scale
 
@@ -180,7 +180,7 @@ class KrylovSolver:
         def solve(b: Array) -> Array:
             return scale * self._step(scale * b, max(_RESIDUAL, self._large.error / 1000))
 
-        return Solver(solve, form, self._null * scale)
+        return GeneralizedInverse(solve, form, self._null * scale)
 
     def _test(self) -> None:
         """Raise LinAlgError unless the curvature is positive, accurate and lasting."""
@@ -259,11 +259,13 @@ class KrylovSolver:
             inverse = Inverse(external=lambda r: self._project(self._inverse(self._project(r))))
             run = self._cg.run(b, norm, inverse, CGRules(tolerance * norm, limit, radius, 1e-3))
             conditioner.price -= run.iterations
-            if run.exit is not CGExit.MAX_ITERATIONS or conditioner.price == math.inf:
+            if run.exit is CGExit.INDEFINITE_PRECONDITIONER and self._inverse is not np.copy:
+                self._inverse = np.copy  # Rounding can spoil the pairs.
+            elif run.exit is CGExit.MAX_ITERATIONS and conditioner.price < math.inf:
+                conditioner.factor()  # CG has now cost as much.
+                self._inverse = conditioner.inverse(self._doubt)
+            else:
                 break
-            # The factor is made once CG has cost as much.
-            conditioner.factor()
-            self._inverse = conditioner.inverse(self._doubt)
         if not strict or (run.exit is CGExit.CONVERGED and not run.indefinite):
             return run
         if not run.indefinite:

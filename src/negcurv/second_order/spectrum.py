@@ -14,7 +14,7 @@ from negcurv.result import Halt
 from negcurv.second_order.answer import Answer, AtAnswer
 from negcurv.second_order.davidson import BASIS, graded_eigh, lowest_pairs, refuse_if_no_room
 from negcurv.second_order.iterative import Conditioner, KrylovSolver, LargeHessian
-from negcurv.second_order.whole import Solver, WholeHessian, read_whole
+from negcurv.second_order.whole import GeneralizedInverse, WholeHessian, read_whole
 from negcurv.tuning import DEFAULT
 
 
@@ -25,7 +25,7 @@ class Spectrum:
         self.at = AtAnswer(answer, layout)
         self._whole: WholeHessian | None = None
         # For the inverse and the pseudo-inverse, a solver and the null space in the user's units.
-        self._solvers: dict[bool, tuple[Solver, Array]] = {}
+        self._solvers: dict[bool, tuple[GeneralizedInverse, Array]] = {}
         self._solve_cost = 1
 
     def invert(self, b: Array, pseudo: bool, count: int, form: bool = False) -> Any:

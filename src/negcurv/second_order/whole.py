@@ -24,7 +24,7 @@ LASTING = 0.6
 ACCURACY = 1e-3
 
 
-class Solver(NamedTuple):
+class GeneralizedInverse(NamedTuple):
     """A generalized inverse G of H, in the solver's variables."""
 
     solve: Action
@@ -76,7 +76,7 @@ class WholeHessian:
         clear = self._doubts < MARGIN * ACCURACY * np.abs(self._values)
         return bool(clear.all() and MARGIN * self.errors.max() <= 1)
 
-    def solver(self, pseudo: bool) -> Solver:
+    def solver(self, pseudo: bool) -> GeneralizedInverse:
         """Return the inverse. Raise LinAlgError if H is indefinite, or singular unless `pseudo`."""
         at, (roots, flaws) = self._at, self._split
         for kind, rows in flaws.items():
@@ -87,7 +87,7 @@ class WholeHessian:
             # With no gap above the error, some of what is left out may be real.
             raise at.no_inverse(INACCURATE, at.spread(np.abs(roots).max(axis=0)))
         roots, null = roots * self.scale, np.vstack(list(flaws.values())) * self.scale
-        return Solver(
+        return GeneralizedInverse(
             lambda b: at.spread((roots @ b[at.free]) @ roots),
             lambda b: np.sum((roots @ b[at.free]) ** 2),
             at.spread(null),
