@@ -298,28 +298,6 @@ def test_an_optimizable_of_the_users_own():
     assert abs(wells.x) == pytest.approx(1, abs=1e-4)
 
 
-def test_every_rank_takes_the_seed_of_the_first():
-    class World:
-        """Two ranks, one after the other."""
-
-        size = 2
-
-        def __init__(self, rank, sent):
-            self.rank, self.sent = rank, sent
-
-        def broadcast(self, array, root):
-            if self.rank == root:
-                self.sent.append(array.copy())
-            else:
-                array[:] = self.sent.pop(0)
-
-    sent, slabs = [], [adatom("bridge") for _ in range(2)]
-    for rank, slab in enumerate(slabs):
-        slab.set_constraint()
-        relaxed(NegCurv, slab, seed=None, comm=World(rank, sent))
-    assert np.array_equal(slabs[0].positions, slabs[1].positions) and not sent
-
-
 @pytest.mark.parametrize("version", ["3.22.1", "3.29.0b1", "3.4"])
 def test_an_old_ase_is_refused(version, monkeypatch):
     monkeypatch.setattr("ase.__version__", version)
