@@ -19,7 +19,7 @@ _CLOSE = 0.25
 _EXPLAINED = {
     "problems-with-many-minima": ("BROYDN7D", "CHAINWOO", "NONCVXUN", "NONCVXU2"),
     "the-matrix-square-roots": ("MSQRTALS", "MSQRTBLS"),
-    "where-cg-ends": ("FREUROTH", "SPARSINE", "SPMSRTLS", "VAREIGVL"),
+    "where-cg-ends": ("CURLY20", "FREUROTH", "SPARSINE", "SPMSRTLS", "VAREIGVL"),
 }
 
 COLUMNS = {
