@@ -185,14 +185,14 @@ class Call:
 
 def _learnt(run: Run) -> dict[str, Any]:
     """Return the band or the pattern of H, but not its values, and the pairs if they pay."""
-    state, n = run.descent.state(), run.space.n
-    factors, candidate = state["factors"], state["candidate"]
+    # The whole state would add a tenth to the Python calls of a short run.
+    descent, factors = run.descent, run.descent.factors
     # The pairs of a short run would hold more memory than they save products.
-    pay = n <= (IN_CACHE if run.nit > DEFAULT.dense_products else DENSE_LIMIT)
+    pay = run.space.n <= (IN_CACHE if run.nit > DEFAULT.dense_products else DENSE_LIMIT)
     return {
-        "band": candidate["band"] if candidate and factors["allocated"] else None,
-        "pattern": factors["pattern"],
-        "pairs": state["pairs"] if pay else None,
+        "band": descent.candidate.band if descent.candidate and factors.estimate else None,
+        "pattern": factors.pattern and factors.pattern.state(),
+        "pairs": descent.lbfgs.state(copy=False) if descent.lbfgs and pay else None,
     }
 
 
