@@ -45,16 +45,28 @@ def advance(
 ) -> tuple[float, float]:
     """`begin`, go on until the driver is needed, and return the results of any product.
 
-    With `swept`, the first stage's sums are there already.
+    With `swept`, the first stage's sums are there already. Taking in a step, with `is_step`, goes
+    on to the next step and its end, which it leaves in the scratch rows.
     """
     c = state_at(address)
     begin(c, stage, is_step, initial, x, g, v, out)
-    sums = view(c.sums, 0, OWN_SUMS + 2 * c.width)
+    sums, added = view(c.sums, 0, OWN_SUMS + 2 * c.width), c.added
+    s, end = view(c.scratch, 0, c.n), view(c.scratch, c.n, 2 * c.n)
+    looks_ahead = is_step and stage == Sweep.MEASURE
     while c.stage < Sweep.INITIAL:
         if not swept:
             sweep(c, rows, 0, c.n, sums, c.scratch)
         _decide(c, sums, swept)
         swept = False
+        if looks_ahead and stage == Sweep.MEASURE and c.stage == Sweep.DONE and c.count:
+            stage, swept = Sweep.PROJECT.value, c.added > added
+            begin(c, stage, is_step, initial, v, v, v, s)
+    if looks_ahead:
+        distance = 0.0
+        for i in range(c.n):
+            end[i] = out[i] + s[i]
+            distance += abs(end[i] - out[i])
+        c.distance = distance
     return c.slope, c.square
 
 

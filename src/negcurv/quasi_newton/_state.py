@@ -103,6 +103,7 @@ class PairData(ctypes.Structure):
     # The results of a product.
     slope: float
     square: float
+    distance: float  # the 1-norm of a step, once it is rounded to x
 
     # See `QuasiNewtonTuning`.
     asymmetry: float

@@ -1,13 +1,14 @@
 """Initial matrices with structure, fitted like the diagonal: to the least Σ sᵀP⁻¹s + yᵀPy.
 
-That is the criterion of Xi-Lin Li's PSGD. Each array of variables gets a block of P. A batch of
-pairs comes as rows, weighted already.
+That is the criterion of Xi-Lin Li's PSGD. Each array of variables gets a block of P. Pairs come in
+batches of rows, and are worked on in the precision that they are stored in.
 """
 
 import math
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg.lapack import dsygvd
 
 from negcurv.backend.compiled import Array
 from negcurv.quasi_newton._sweeps import FLOOR
@@ -23,8 +24,11 @@ class Block(Protocol):
 
     size: int
 
-    def learn(self, s: np.ndarray, y: np.ndarray, decay: float) -> tuple[np.ndarray, np.ndarray]:
-        """Add a batch to the sums, which first decay. Return sᵀP⁻¹s and yᵀPy for each pair."""
+    def learn(self, side: int, rows: np.ndarray, weights: Array, decay: float) -> np.ndarray:
+        """Add weighted `rows` to the sums of their `side`, which first decay: 0 for s, 1 for y.
+
+        Return sᵀP⁻¹s or yᵀPy for each row.
+        """
 
     def fit(self) -> None:
         """Fit P to the sums."""
@@ -44,15 +48,11 @@ class Spectral:
         self._axes = [k - len(shape) for k, side in enumerate(shape) if side >= LEAST_GRID]
         self._sums, self._values = np.zeros((2, *shape), np.float32), np.ones(shape, np.float32)
 
-    def learn(self, s: np.ndarray, y: np.ndarray, decay: float) -> tuple[np.ndarray, np.ndarray]:
-        self._sums *= decay
-        energies = []
-        for rows, sums in zip((s, y), self._sums, strict=True):
-            squares = self._squares(rows)
-            sums += squares.sum(axis=0) if len(squares) > 1 else squares[0]
-            (np.divide if rows is s else np.multiply)(squares, self._values, out=squares)
-            energies.append(squares.reshape(len(rows), -1).sum(axis=1))
-        return energies[0], energies[1]
+    def learn(self, side: int, rows: np.ndarray, weights: Array, decay: float) -> np.ndarray:
+        squares, sums = self._squares(rows), self._sums[side].reshape(-1)
+        sums *= decay
+        sums += np.einsum("k,ki->i", weights.astype(np.float32), squares)
+        return np.einsum("ki,i->k", squares, (self._values if side else 1 / self._values).ravel())
 
     def fit(self) -> None:
         if self._sums[0].any() and self._sums[1].any():
@@ -60,9 +60,7 @@ class Spectral:
             self._values /= np.sqrt(self._smoothed(self._sums[1]))
 
     def energy(self, y: np.ndarray) -> float:
-        squares = self._squares(y)
-        squares *= self._values
-        return float(squares.sum())
+        return float(np.einsum("i,i", self._squares(y)[0], self._values.ravel()))
 
     def apply(self, v: Array) -> None:
         grid = v.reshape(self._shape)
@@ -72,7 +70,7 @@ class Spectral:
 
     def _squares(self, rows: np.ndarray) -> np.ndarray:
         spectrum = self._transform(rows.reshape(-1, *self._shape).astype(np.float32), 2)
-        return np.square(spectrum, out=spectrum)
+        return np.square(spectrum, out=spectrum).reshape(-1, self.size)
 
     def _transform(self, grids: np.ndarray, kind: int) -> np.ndarray:
         from scipy.fftpack import dct  # The same transform as in scipy.fft, with less overhead.
@@ -95,29 +93,31 @@ class _Factor:
     """One factor of a Kronecker product, dense or diagonal, with its inverse and its sums."""
 
     def __init__(self, side: int, dense: bool, axis: int):
-        self.dense, self._axis = dense, axis
+        self.dense, self._axis, self._is_identity = dense, axis, True
         self.matrix = self.inverse = np.eye(side) if dense else np.ones(side)
         self.sums = np.zeros((2, *self.matrix.shape))
 
     def times(self, blocks: np.ndarray, inverse: bool = False) -> np.ndarray:
+        if self._is_identity:
+            return blocks
         matrix = (self.inverse if inverse else self.matrix).astype(blocks.dtype, copy=False)
         if self.dense:
             return blocks @ matrix if self._axis else matrix @ blocks
         return blocks * (matrix if self._axis else matrix[:, None])
 
     def contract(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return for each pair, flattened, the sums over the other factor's axis."""
         if not self.dense:
-            return np.einsum("kij,kij->j" if self._axis else "kij,kij->i", left, right)
-        return (left.mT @ right if self._axis else left @ right.mT).sum(axis=0)
+            return np.einsum("kij,kij->kj" if self._axis else "kij,kij->ki", left, right)
+        return (left.mT @ right if self._axis else left @ right.mT).reshape(len(left), -1)
 
     def fit(self, samples: float) -> None:
         """Solve A (Σ Y B Yᵀ) A = Σ S B⁻¹ Sᵀ for this factor A, given the other, B."""
-        from scipy.linalg import eigh
-
         squares = np.diagonal(self.sums, 0, 1, 2) if self.dense else self.sums
         if not squares.any(axis=1).all():
             return
         squares = squares + FLOOR * squares.mean(axis=1, keepdims=True)
+        self._is_identity = False
         if not self.dense:
             self.matrix = np.sqrt(squares[0] / squares[1])
             self.inverse = 1 / self.matrix
@@ -127,10 +127,11 @@ class _Factor:
         of_s, of_y = self.sums * (samples / (samples + side))
         of_s.flat[:: side + 1], of_y.flat[:: side + 1] = squares
         # With Vᵀ of_y V = I and of_s of_y V = VΛ, the solution is V Λ^½ Vᵀ.
-        lower = np.linalg.cholesky(of_y)
-        values, vectors = eigh(lower.T @ of_s @ lower, driver="evd")
+        values, vectors, failure = dsygvd(*np.asarray_chkfinite([of_s, of_y]), itype=2)
+        if failure:
+            raise np.linalg.LinAlgError
         roots = np.maximum(values, FLOOR**2 * values[-1]) ** 0.25
-        half, inverse_half = np.linalg.solve(lower.T, vectors) * roots, lower @ vectors / roots
+        half, inverse_half = vectors * roots, of_y @ vectors / roots
         self.matrix, self.inverse = half @ half.T, inverse_half @ inverse_half.T
 
 
@@ -144,17 +145,15 @@ class Kronecker:
             _Factor(side, 1 < side <= dense_side, axis) for axis, side in enumerate((rows, columns))
         ]
 
-    def learn(self, s: np.ndarray, y: np.ndarray, decay: float) -> tuple[np.ndarray, np.ndarray]:
-        first, second = self._factors
-        self._pairs = decay * self._pairs + len(s)
-        energies = []
-        for k, rows in enumerate((s, y)):
-            blocks = rows.reshape(-1, *self._shape).astype(float)
-            by_first, by_second = first.times(blocks, not k), second.times(blocks, not k)
-            for factor, other in (first, by_second), (second, by_first):
-                factor.sums[k] = decay * factor.sums[k] + factor.contract(blocks, other)
-            energies.append(np.einsum("kij,kij->k", by_first, by_second))
-        return energies[0], energies[1]
+    def learn(self, side: int, rows: np.ndarray, weights: Array, decay: float) -> np.ndarray:
+        blocks, (first, second) = rows.reshape(-1, *self._shape), self._factors
+        if side:
+            self._pairs = decay * self._pairs + len(rows)
+        for factor, other in (first, second), (second, first):
+            terms = factor.contract(blocks, other.times(blocks, not side))
+            factor.sums[side] *= decay
+            factor.sums[side] += (weights @ terms).reshape(factor.matrix.shape)
+        return terms @ (second.matrix if side else second.inverse).ravel()
 
     def fit(self) -> None:
         for factor, other_side in zip(self._factors, self._shape[::-1], strict=True):
@@ -165,7 +164,7 @@ class Kronecker:
         second.matrix, second.inverse = second.matrix / scale, second.inverse * scale
 
     def energy(self, y: np.ndarray) -> float:
-        block, (first, second) = y.reshape(self._shape).astype(float), self._factors
+        block, (first, second) = y.reshape(self._shape), self._factors
         return float(np.einsum("ij,ij", first.times(block), second.times(block)))
 
     def apply(self, v: Array) -> None:

@@ -3,6 +3,7 @@
 import math
 import weakref
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from negcurv.quasi_newton.pairs import Initial, Pairs, Sums
 from negcurv.quasi_newton.spheres import Groups, find_groups, keep_norms, on_tangents
 from negcurv.quasi_newton.structure import Structure
 
+#: A step s, its slope and its norm. Then x + s and the 1-norm of the way there, if these are known.
+UnitTrial: TypeAlias = tuple[Array, float, float, Array | None, float]
+
 
 class Lbfgs:
     """Learns H from the steps of a run. It takes its memory at the first of them."""
@@ -36,27 +40,44 @@ class Lbfgs:
         self._groups: list[Groups] | None = None
         # Returns the gradient whose products with the pairs are known, if that is still alive.
         self._known: Callable[[], Array | None] | None = None
+        # The last step waits to be taken in by the call that gives the next.
+        self._waiting: tuple[Array, Array, Array, Array] | None = None
 
-    def update(self, old: Point, new: Point) -> None:
+    def update(self, old: Point, new: Point, holds_trials: bool = True) -> None:
         """Take in an accepted step. One along which f does not curve upwards gives no pair."""
-        if not (pairs := self._pairs or self._allocate()):
+        if not (pairs := self._up_to_date() or self._allocate()):
             return
         if self._groups is None:
             searches = self._tuning.keeps_norms and not self._space.distributed
             self._groups = find_groups((new, old), self._shapes) if searches else []
         if self._groups:
             self._x = new.x
-        before, after = self._bounded.on_face(old, new) if self._bounded else (old.g, new.g)
-        if not pairs.add(old.x, before, new.x, after):
-            self._known = None
+        structure = self._structure
+        if structure and not structure.winner:
+            is_due = holds_trials and pairs.state.added + 1 >= structure.next_trial
+            structure = structure if is_due else None
+        if pairs.ahead and not (structure or self._groups or self._bounded):
+            self._waiting = old.x, old.g, new.x, new.g
             return
-        self._known, structure = weakref.ref(new.g), self._structure
-        if structure and (structure.winner or pairs.state.added >= structure.next_trial):
-            structure.update()
+        before, after = self._bounded.on_face(old, new) if self._bounded else (old.g, new.g)
+        self._known = weakref.ref(new.g) if pairs.add(old.x, before, new.x, after) else None
+        if structure and self._known:
+            structure.update(holds_trials)
+
+    def unit_step(self, point: Point) -> UnitTrial | None:
+        """Return the step, if there is one. Mostly one compiled call gives it, and its end too."""
+        pairs, waiting = self._pairs, self._waiting
+        if pairs and waiting and waiting[3] is point.g:
+            self._waiting = self._known = None
+            (slope, square), (s, end), c = pairs.add_and_step(*waiting), pairs.ahead, pairs.state
+            if c.count and -math.inf < slope < 0 and LEAST_SQUARE < square < math.inf:
+                return s, slope, math.sqrt(square), end.copy(), c.distance
+        found = self.step(point, s := np.empty(point.x.size))
+        return (s, *found, None, 0.0) if found else None
 
     def step(self, point: Point, out: Array) -> tuple[float, float] | None:
         """Put the feasible step in `out`, and return its slope and norm, if there is one."""
-        pairs, bounded, g = self._pairs, self._bounded, point.g
+        pairs, bounded, g = self._up_to_date(), self._bounded, point.g
         known = self._known is not None and self._known() is g
         if pairs is None or not (known or pairs.state.count):
             return None
@@ -82,7 +103,7 @@ class Lbfgs:
         It holds until the next `update`. Steps never enter a null space of H, but the check does.
         A diagonal would spread that cluster of eigenvalues, so there it needs a clear lead over I.
         """
-        pairs = self._pairs
+        pairs = self._up_to_date()
         if pairs is None or not pairs.state.count:
             return IDENTITY
         initial = self._initial(active)
@@ -109,7 +130,7 @@ class Lbfgs:
 
     def diagonal_inverse(self, active: Mask | None) -> Inverse | None:
         """Return the initial matrix alone as M⁻¹, unless it has more structure than a diagonal."""
-        pairs = self._pairs
+        pairs = self._up_to_date()
         if pairs is None or self._groups or self._initial(active):
             return None
         if pairs.state.scalar or not pairs.state.count:
@@ -119,12 +140,13 @@ class Lbfgs:
 
     def state(self, copy: bool = True) -> dict[str, np.ndarray]:
         """Return the pairs and their diagonal, as plain arrays."""
-        return self._pairs.save(copy) if self._pairs and self._pairs.state.count else {}
+        pairs = self._up_to_date()
+        return pairs.save(copy) if pairs and pairs.state.count else {}
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         """Go on from a `state`. A structured initial matrix is fitted anew to its pairs."""
         self.close()
-        self._pairs = self._known = self._groups = None
+        self._pairs = self._known = self._groups = self._waiting = None
         if state and self._allocate(state) and self._structure:
             self._structure.update()
 
@@ -132,6 +154,12 @@ class Lbfgs:
         """Stop the threads."""
         if self._pairs:
             self._pairs.close()
+
+    def _up_to_date(self) -> Pairs | None:
+        if self._pairs and (step := self._waiting):
+            self._known = weakref.ref(step[3]) if self._pairs.add(*step) else None
+            self._waiting = None
+        return self._pairs
 
     def _allocate(self, state: dict[str, np.ndarray] | None = None) -> Pairs | None:
         space, plan, constants = self._space, self._plan, self._tuning

@@ -47,6 +47,8 @@ class Pairs:
         S and Y, of shape (2, slots, n).
     diagonal : ndarray
         D.
+    ahead : tuple of ndarray
+        Two rows that hold until the next call. It is empty unless one process and tile hold x.
     """
 
     def __init__(self, space: Space, plan: MemoryPlan, threads: int, tuning: QuasiNewtonTuning):
@@ -63,6 +65,8 @@ class Pairs:
         c.chance_variance, c.largest_change = tuning.chance_variance, tuning.largest_change
         c.refit = tuning.refit if "diagonal" in tuning.families else math.inf
         c.least_lead = tuning.clear_lead if slots >= space.size else 0.0
+        fits = n <= TILE and not needs_blocks(space)
+        self.ahead: tuple[Array, ...] = (self._sums[-2 * n : -n], self._sums[-n:]) if fits else ()
         self._space, self._sweeper = space, None
         if needs_blocks(space):
             self._sweeper = BlockSweeper(space, threads, OWN_SUMS + 2 * width)
@@ -75,6 +79,10 @@ class Pairs:
         run = self._advance_in_blocks if self._sweeper else advance
         run(self.address, self.rows, _MEASURE, False, False, 0.0, x, g, new_g, new_x)
         return c.added > before
+
+    def add_and_step(self, x: Array, g: Array, new_x: Array, new_g: Array) -> Sums:
+        """Do `add` and the next step in one call, and leave that step and its end in `ahead`."""
+        return advance(self.address, self.rows, _MEASURE, False, True, 0.0, x, g, new_g, new_x)
 
     def multiply(
         self, v: Array, out: Array, initial: Initial | None, is_step: bool, known: bool = False

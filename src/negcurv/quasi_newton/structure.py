@@ -53,17 +53,18 @@ class BlockDiagonal:
     def learn(self, until: int, scored: bool = True) -> None:
         """Score the pairs up to the count `until`, and add them to the sums."""
         pairs, recency = self._pairs, self._pairs.state.recency
-        batch = max(1, _BATCH // pairs.state.n)
-        while (count := min(batch, until - self.seen)) > 0:
+        batch, ring = max(1, _BATCH // pairs.state.n), pairs.state.slots
+        while (count := min(batch, until - self.seen, ring - self.seen % ring)) > 0:
             slots, ratios, curvatures, diagonal_scores = pairs.between(self.seen, self.seen + count)
             decay = (self.seen / (self.seen + count)) ** recency
             self.seen += count
             weights = (np.arange(self.seen - count + 1, self.seen + 1) / self.seen) ** recency
-            rows, ratios = pairs.rows[:, slots], ratios / self._unit
-            rows *= np.sqrt(weights / curvatures * [ratios, 1 / ratios])[:, :, None]
-            parts = [b.learn(rows[0, :, part], rows[1, :, part], decay) for b, part in self._blocks]
+            ratios, scores = ratios / self._unit, -2 * np.log(curvatures)
+            for side, rows in enumerate(pairs.rows[:, slots[0] : slots[-1] + 1]):
+                scales = weights / curvatures * (1 / ratios if side else ratios)
+                parts = [b.learn(side, rows[:, part], scales, decay) for b, part in self._blocks]
+                scores += np.log(np.sum(parts, axis=0, dtype=float))
             if scored:
-                scores = np.log(np.sum(parts, axis=0, dtype=float) / weights).sum(axis=0)
                 self._weight = decay * self._weight + weights.sum()
                 self.lead += weights @ (diagonal_scores - scores - self.lead) / self._weight
 
@@ -103,35 +104,36 @@ class Structure:
         self.winner: BlockDiagonal | None = None
         # A trial waits until the steps have cost about as much as it will. The sweeps of both grow
         # with n, but a trial's calls alone take as long as sweeps over a sixteenth of a batch.
-        self._first = tuning.first_trial * min(1 + _BATCH // 16 // pairs.state.n, 4)
-        self.scale, self.next_trial = math.nan, self._first / 2
+        first = tuning.first_trial * min(1 + _BATCH // 16 // pairs.state.n, 4)
+        self._is_flat = len(shapes) == 1 and max(shapes[0]) == pairs.state.n
+        due = {"spectral": first, "kronecker": tuning.first_matrix_fold if self._is_flat else first}
+        self._due = {family: due[family] for family in due if family in tuning.families}
+        self.scale, self.next_trial = math.nan, first / 2
         self._idle: np.ndarray | None = None
         self._active = 0
-        # The best in the last trial, if it showed promise. Its fold may not be named again.
-        self._most_promising: BlockForm | None = None
+        # The best form in each family's last trial, if it showed promise, for the next trial.
+        self._promising: dict[str, BlockForm] = {}
 
     @np.errstate(all="ignore")
-    def update(self) -> None:
+    def update(self, holds_trials: bool = True) -> None:
         """Take in the newest pair."""
         c, tuning, winner = self._pairs.state, self._tuning, self.winner
-        is_trial = c.added >= self.next_trial
+        is_trial = holds_trials and c.added >= self.next_trial
         # Unlike the diagonal, a winner is fitted in Python, so it waits twice as long.
         wait = 0 if is_trial else min(2 * tuning.refit * c.added, c.slots)
         if winner and c.added - winner.seen >= wait:
             winner.learn(c.added)
             winner.fit()
         if winner and not winner.lead > -tuning.handicap:
-            self.winner = winner = None
-            self.next_trial = min(self.next_trial, 2 * c.added)
+            self.winner, self._due[winner.form.family] = None, 2 * c.added
+            self.next_trial = min(self._due.values())
+        del winner
         if is_trial:
-            del winner
             self._find_idle()
-            if is_due := c.added >= self._first:
-                self._hold_trial()
-            # The pairs may name the wrong fold, so a first trial that came late is soon repeated.
-            is_final = not self._most_promising and not tuning.first_trial < self._first == c.added
-            is_settled = is_due and (self.winner or is_final)
-            self.next_trial = c.added * (4 if is_settled else 2)
+            for family, due in self._due.items():
+                if c.added >= due:
+                    self._due[family] = c.added * self._hold_trial(family)
+            self.next_trial = min(self._due.values(), default=math.inf)
         if self.winner and self.winner.seen == c.added:
             energy = self.winner.energy(self._pairs.newest_change())
             self.scale = energy / c.y_d_y if 0 < c.y_d_y < math.inf else math.nan
@@ -158,53 +160,61 @@ class Structure:
         spreads = before and 2 * self._active > 3 * before
         self._idle = idle if idle.any() and not spreads else None
 
-    def _hold_trial(self) -> None:
-        """Fit each entrant to the older two thirds of the pairs, and score it on the rest."""
-        c, tuning = self._pairs.state, self._tuning
-        count, before = min(c.count, _REPLAYED), self.winner.form.family if self.winner else ""
-        best = self.winner.lead + tuning.handicap if self.winner else tuning.least_lead
-        promising = []
-        for form in (
-            dict.fromkeys([self._most_promising, *self._forms(before)]) if count >= 3 else ()
-        ):
-            if form is None or form.family == before:
+    def _hold_trial(self, family: str) -> int:
+        """Try a family's forms, and return the growth of the run before its next trial."""
+        c, tuning, winner = self._pairs.state, self._tuning, self.winner
+        if winner and winner.form.family == family:
+            return 4
+        needed = winner.lead + tuning.handicap if winner else tuning.least_lead
+        del winner
+        # Dense factors gain much from more pairs, and a spectrum little.
+        is_dense = family == "kronecker"
+        replayed = min(c.count, _REPLAYED if is_dense else _REPLAYED // 2)
+        # No score is below 0, so no lead can exceed the diagonal's score.
+        if replayed < 3 or self._pairs.between(c.added - replayed // 3, c.added)[3].max() <= needed:
+            return 2
+        leads: dict[BlockForm, float] = {}
+        for form in self._forms(family, leads):
+            if form in leads:
                 continue
-            # Dense factors gain much from more pairs, and a spectrum little.
-            is_dense = form.family == "kronecker"
-            replayed = count if is_dense else min(count, _REPLAYED // 2)
+            # The entrant is fitted to the older two thirds of the pairs, and scored on the rest.
             candidate = BlockDiagonal(form, self._pairs, c.added - replayed)
             candidate.learn(c.added - replayed // 3, scored=False)
             candidate.fit()
             candidate.learn(c.added)
-            if candidate.lead > (-tuning.handicap / 2 if is_dense else 0.0):
-                promising.append((candidate.lead, form))
-            if candidate.lead > best:
+            if candidate.lead > needed:
                 candidate.fit()
-                if candidate.lead > best:
-                    self.winner, best = candidate, candidate.lead
+                if candidate.lead > needed:
+                    self.winner, needed = candidate, candidate.lead
+            leads[form] = -math.inf if math.isnan(candidate.lead) else candidate.lead
             del candidate
-        self._most_promising = max(promising)[1] if promising else None
+        lead = max(leads.values(), default=-math.inf)
+        if lead > (-tuning.handicap / 2 if is_dense else 0.0):
+            self._promising[family] = max(leads, key=leads.__getitem__)
+            return 4 if self.winner else 2
+        return 4 if is_dense or lead > -tuning.handicap else 16
 
-    def _forms(self, but: str) -> Iterator[BlockForm]:
-        c, shapes = self._pairs.state, self._shapes
-        families = [family for family in self._tuning.families if family not in ("diagonal", but)]
-        is_flat = len(shapes) == 1 and max(shapes[0]) == c.n
-        if "spectral" in families and len(shapes) == 1:
-            yield BlockForm("spectral", ((c.n,),))
-        if not is_flat:
-            yield from (BlockForm(family, shapes) for family in families)
-        if not (is_flat and self._tuning.folds):
+    def _forms(self, family: str, leads: dict[BlockForm, float]) -> Iterator[BlockForm]:
+        """Yield the entrants one by one, since the `leads` of the first decide on the later."""
+        c, shapes, is_spectral = self._pairs.state, self._shapes, family == "spectral"
+        if family in self._promising:
+            yield self._promising.pop(family)
+        if is_spectral and len(shapes) == 1:
+            yield BlockForm(family, ((c.n,),))
+        if not self._is_flat:
+            yield BlockForm(family, shapes)
+        # On a grid the spectrum of the flat vector scores nearly as well as that of the true fold.
+        is_hopeless = is_spectral and max(leads.values()) < -self._tuning.handicap / 2
+        if is_hopeless or not (self._is_flat and self._tuning.folds):
             return
         recent = max(1, min(c.count, _BATCH // c.n, _REPLAYED // 6))
         pairs = self._pairs.rows[:, self._pairs.between(c.added - recent, c.added)[0]]
-        if "spectral" in families and (fold := grid_fold(pairs)):
-            yield BlockForm("spectral", (fold,))
+        if fold := grid_fold(pairs) if is_spectral else matrix_fold(pairs):
+            yield BlockForm(family, (fold,))
             # Cubes, and square grids that have several components.
             layers, rest = divmod(fold[0], fold[1])
-            if layers > 1 and not rest:
-                yield BlockForm("spectral", ((layers, fold[1], fold[1]),))
-        if "kronecker" in families and (fold := matrix_fold(pairs)):
-            yield BlockForm("kronecker", (fold,))
+            if is_spectral and layers > 1 and not rest:
+                yield BlockForm(family, ((layers, fold[1], fold[1]),))
 
 
 def _blocks(family: str, shapes: Shapes) -> list[Block]:

@@ -25,9 +25,10 @@ class QuasiNewtonTuning:
     #: Whether the shapes into which a flat vector might fold are tried.
     folds: bool = True
     #: Spectral and Kronecker matrices are first tried after this many pairs, or up to four times
-    #: as many where steps are cheap, and again whenever the run has doubled, or quadrupled if one
-    #: won or none showed promise. Between trials only the winner costs anything.
+    #: as many where steps are cheap. Between trials only the winner costs anything.
     first_trial: int = 6
+    #: The folds of a Kronecker matrix are dear to search, and seldom win on fewer pairs than this.
+    first_matrix_fold: int = 48
     #: A score that is better by less than this may be luck, and would not repay the work.
     least_lead: float = 0.25
     #: Steps go where the matrix in use is worst, so its score is high by about this much.

@@ -5,8 +5,6 @@ import sys
 from collections import deque
 from typing import NamedTuple
 
-import numpy as np
-
 from negcurv.backend.compiled import Array
 from negcurv.directions.pair import DescentPair, Step
 from negcurv.directions.quasi_newton import quasi_newton_pair
@@ -93,18 +91,22 @@ class Stepper:
     def unit_step(self, point: Point, lbfgs: Lbfgs, noise: float) -> UnitStep | Search | None:
         """Try the step of `lbfgs`, if it has one. Most need no search, and skip its objects."""
         objective = self._objective
-        if not (found := lbfgs.step(point, s := np.empty(point.x.size))):
+        if not (found := lbfgs.unit_step(point)):
             return None
-        x, moved = move(objective, point.x, 1.0, s)
+        s, slope, norm, x, moved = found
+        if x is None:
+            x, moved = move(objective, point.x, 1.0, s)
+        elif objective.budget.timed:
+            objective.budget.check_time()
         new = evaluate(objective, x, point.x) if 0 < moved < math.inf else None
         if (
             new
             and new.f >= self._limits.unbounded_level
-            and self._escape_rule.takes_unit_step(found[0], new.f - point.f, noise)
+            and self._escape_rule.takes_unit_step(slope, new.f - point.f, noise)
             and objective.differentiate(new)
         ):
-            return UnitStep(new, *found)
-        return self.search(point, quasi_newton_pair(s, *found), noise, new)
+            return UnitStep(new, slope, norm)
+        return self.search(point, quasi_newton_pair(s, slope, norm), noise, new)
 
     def extrapolate(self, point: Point, displacement: Array, change: float) -> None:
         """Follow a ray while f falls. The line function halts at the unbounded level."""
