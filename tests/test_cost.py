@@ -94,7 +94,7 @@ MANY_MINIMA = {
     "BROYDN7D": (348, 440),
     "CHAINWOO": (4128, 200),
     "CRAGGLVY": (118, 340),
-    "GENHUMPS": (11090, 1e-6),
+    "GENHUMPS": (4500, 1e-6),
     "NONCVXUN": (747, 2330),
     "NONCVXU2": (1770, 2320),
     "ginzburg-landau": (765, 27),
@@ -206,3 +206,37 @@ def test_without_a_truncation_rule_some_problem_passes_its_ceiling(rule, monkeyp
 def test_without_a_preconditioner_some_problem_passes_its_ceiling():
     cheapest_first = sorted(CEILINGS, key=CEILINGS.get)
     assert any(exceeds(name, CEILINGS[name], preconditioner=None) for name in cheapest_first)
+
+
+@pytest.mark.parametrize(("n", "least"), [(100, 32.26991), (1000, 336.42315), (5000, 1688.21531)])
+def test_a_longer_newton_step_does_not_throw_a_settled_variable_over_a_pole(n, least):
+    # The last variable of CRAGGLVY is nearly quadratic, and lies beside a pole of the tangent.
+    assert solve("CRAGGLVY", 200, n).fun == pytest.approx(least)
+
+
+@pytest.mark.parametrize("n", [2000, 5000])
+def test_a_search_ends_at_once_where_the_terms_of_f_have_cancelled(n):
+    def fun(x):
+        return np.sum((x[:-1] ** 2 + x[-1] ** 2) ** 2 - 4 * x[:-1] + 3)
+
+    def jac(x):
+        squares = x[:-1] ** 2 + x[-1] ** 2
+        return np.append(4 * squares * x[:-1] - 4, 4 * x[-1] * squares.sum())
+
+    result = negcurv.minimize(fun, np.ones(n), jac=jac, gtol=1e-9)
+    assert result.success and result.nfev <= result.nit + 10
+
+
+def test_a_band_whose_steps_are_cut_far_back_is_soon_given_up():
+    # The length of a ray through a graded medium, whose points are free to slide along it.
+    def length(x):
+        points = np.vstack([[0, 0], x.reshape(-1, 2), [100, 100]])
+        slowness, chords = 1 / (1 + 0.01 * points[:, 1]), np.diff(points, axis=0)
+        lengths, means = np.hypot(*chords.T), (slowness[1:] + slowness[:-1]) / 2
+        g = -np.diff(chords * (means / lengths)[:, None], axis=0)
+        g[:, 1] -= 0.005 * slowness[1:-1] ** 2 * (lengths[1:] + lengths[:-1])
+        return lengths @ means, g.ravel()
+
+    x0 = np.repeat(np.linspace(0, 100, 513)[1:-1], 2)
+    steps = negcurv.minimize(length, x0, jac=True, maxiter=16).history["preconditioner"].tolist()
+    assert 1 <= steps.count("banded") <= 3 and steps[-1] == "lbfgs"

@@ -51,6 +51,7 @@ def test_an_exact_factor_gives_newtons_step_with_no_cg(monkeypatch):
     options = {"gtol": 1e-5, "preconditioner": "banded", "maxiter": 2, "check_curvature": False}
     spared = negcurv.solve(problem, **options)
     monkeypatch.setattr("negcurv.directions.descent.pair_from_factor", lambda *_: None)
+    monkeypatch.setattr("negcurv.precondition.band.Band.operator", lambda _: None)
     confirmed = negcurv.solve(problem, **options)
     np.testing.assert_allclose(spared.history["fun"], confirmed.history["fun"], rtol=1e-6)
     assert spared.ncg == 0 < confirmed.ncg

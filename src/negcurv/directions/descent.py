@@ -35,7 +35,7 @@ from negcurv.methods import DENSE_FINDERS, METHODS, load
 from negcurv.options import Options
 from negcurv.precondition.offer import Origin, Preconditioner, on_free_variables
 from negcurv.precondition.sparsity import read_sparsity
-from negcurv.precondition.structure import Candidate, Factors
+from negcurv.precondition.structure import Candidate, Factors, Form
 from negcurv.precondition.user import UserPreconditioner
 from negcurv.quasi_newton.lbfgs import Lbfgs
 from negcurv.result import Halt, Status
@@ -133,8 +133,8 @@ class Descent(Resumable):
     def update_again(self, old: Point, new: Point) -> None:
         """Do what `update` does, for a quasi-Newton step that follows another."""
         assert self.lbfgs is not None
-        self._count_step(new.gnorm)
-        self.lbfgs.update(old, new)
+        self._count_step(old, new)
+        self.lbfgs.update(old, new, not self.work.awaits_band)
 
     def update(
         self, old: Point, pair: DescentPair, step: Step, noise: float, at_edge: bool
@@ -150,11 +150,11 @@ class Descent(Resumable):
             work.valley_steps += -pair.slope <= gtol * pair.norm and gtol < new.gnorm
         self._truncation.update(old, pair, step, noise)
         if pair.kind is QUASI_NEWTON or pair.kind is STEEPEST_DESCENT:
-            self._count_step(new.gnorm)
+            self._count_step(old, new)
             # Pairs cannot foresee a barrier such as -log x, and H can.
             work.slow_steps += at_edge * self._tuning.edge_steps
         elif work.structure is FACTORED:
-            self._judge_factor(step)
+            self._judge_factor(old, step)
         elif work.slow_steps >= strategy.slow_limit(work, self._tuning) and not (
             pair.kind is NEWTON and step.alpha >= 1
         ):
@@ -166,7 +166,7 @@ class Descent(Resumable):
         if self._keeps_pairs and work.structure is not FACTORED:
             if self.lbfgs is None:
                 self.lbfgs = Lbfgs(self._space, self._memory, self._options, self._objective.box)
-            self.lbfgs.update(old, new)
+            self.lbfgs.update(old, new, not self.work.awaits_band)
 
     def improve(
         self, point: Point, active: Mask | None, shift: float = 0.0, spent: int | None = None
@@ -185,7 +185,10 @@ class Descent(Resumable):
                 break
             self._carry_out(plan, point)
         if work.structure is FACTORED:
-            self._factor(shift, active)
+            estimate = self.factors.factor(shift, active, work.cost)
+            # Under MPI the factor omits the entries that couple processes, so it is never exact.
+            work.complete, work.price = estimate.complete, estimate.cost
+            work.unshifted = not (estimate.modified or self._space.distributed)
 
     def current(
         self, point: Point, active: Mask | None, spent: int | None = None
@@ -277,23 +280,27 @@ class Descent(Resumable):
         diagonal = self.lbfgs.diagonal_inverse(active) if skips_pairs else None
         return diagonal or self.lbfgs.inverse(active, for_check)
 
-    def _count_step(self, gnorm: float) -> None:
-        work = self.work
+    def _count_step(self, old: Point, new: Point) -> None:
+        work, gnorm = self.work, new.gnorm
+        work.recent_gain = max(old.f - new.f, work.recent_gain / 2)
         work.cost = self._cost_before = work.cost + 1
         work.run_length += 1
         work.slow_steps += 1
         if 3 * gnorm <= self._slow_gnorm:
             self._slow_gnorm, work.slow_steps = gnorm, 0
         if work.structure is SUGGESTED and work.cost >= work.price:
-            work.remaining = self._remaining(gnorm)
+            work.remaining = strategy.remaining(work, self._first_gnorm, gnorm, self._options.gtol)
 
-    def _judge_factor(self, step: Step) -> None:
-        """A factor too keeps its turn only while its model proves right."""
-        work = self.work
-        if 3 * step.point.gnorm <= self._slow_gnorm:
-            self._slow_gnorm, work.poor_steps_cost = step.point.gnorm, 0
-        elif step.alpha < 1 and step.uses_s:
-            work.poor_steps_cost += work.cost - self._cost_before
+    def _judge_factor(self, old: Point, step: Step) -> None:
+        """Give up a factor whose steps the searches keep cutting back."""
+        work, new, weight = self.work, step.point, float(step.alpha < 1)
+        if work.form is Form.BAND:
+            depth = self._tuning.poor_band_step / step.alpha
+            weight = depth if depth > 1 and old.f - new.f < work.recent_gain else 0.0
+        if 3 * new.gnorm <= self._slow_gnorm:
+            self._slow_gnorm, work.poor_steps_cost = new.gnorm, 0
+        elif step.uses_s:
+            work.poor_steps_cost += weight * (work.cost - self._cost_before)
         if self._steps_from_pairs and work.poor_steps_cost >= strategy.slow_limit(
             work, self._tuning
         ):
@@ -314,16 +321,21 @@ class Descent(Resumable):
             self.improve(point, active)
             inverse, _, limit, _ = self.current(point, active)
             direct = strategy.choose(work, self._tuning, False) is Plan.DIRECT_STEP
-            work.exact_steps += work.fresh and work.complete and work.unshifted
+            estimate = self.factors.estimate if strategy.trusts_values(work) else None
+            work.exact_steps += (
+                work.fresh and work.complete and (work.unshifted or work.is_shifted_band)
+            )
             if direct and (pair := pair_from_factor(inverse, g, gnorm, truncation.radius, space)):
                 work.cost, work.fresh_iterations = work.cost + 1, 1
                 return pair._replace(ncg=ncg)
             rules = truncation.rules(gnorm, int(min(limit, max(2 * space.size, 10))))
-            operator = reduced(self._hessian, active)
+            operator = reduced((estimate and estimate.operator()) or self._hessian, active)
             run = self.cg.run(g, gnorm, inverse, rules, self._stores_basis, operator)
             ncg += run.iterations
             if not self.record(run):
                 break
+        # With a shift, CG is cut too short to show that H has left its band. A test product does.
+        work.doubted |= work.is_shifted_band and work.exact_steps.bit_count() == 1
         # Out of cache, Lanczos vectors are worth their memory traffic only where H is indefinite.
         self._stores_basis = space.max_local_size <= IN_CACHE or run.indefinite
         return pair_from_run(self.cg, run, g, gnorm, inverse, truncation)._replace(ncg=ncg)
@@ -362,15 +374,6 @@ class Descent(Resumable):
         if not succeeded:
             self._reject()
 
-    def _factor(self, shift: float, active: Mask | None) -> None:
-        work, estimate = self.work, self.factors.estimate
-        self.factors.factor(shift, active, work.cost)
-        assert estimate is not None
-        # Under MPI the factor omits the entries that couple two processes, so it is never exact.
-        work.complete = estimate.complete
-        work.unshifted = not (estimate.modified or self._space.distributed)
-        work.price = estimate.cost
-
     def _suggest(self, candidate: Candidate) -> None:
         self.candidate, work = candidate, self.work
         work.structure, work.form, work.price = SUGGESTED, candidate.form, candidate.first_cost
@@ -388,9 +391,3 @@ class Descent(Resumable):
         if lbfgs:
             lbfgs.close()
         return lbfgs is not None
-
-    def _remaining(self, gnorm: float) -> float:
-        gtol, first = self._options.gtol, self._first_gnorm
-        if not 0 < gtol < gnorm < first < math.inf:
-            return math.inf if gnorm > gtol else 0.0
-        return self.work.cost * math.log(gnorm / gtol) / math.log(first / gnorm)

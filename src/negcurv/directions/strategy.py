@@ -66,6 +66,8 @@ class Work(Resumable):
     #: Quasi-Newton steps since ‖g‖ last fell to a third, and how often products have given up.
     slow_steps: int = 0
     returns: int = 0
+    #: The largest decrease in f at a quasi-Newton step, halved for each step since.
+    recent_gain: float = 0
     #: What a factor has cost since then, for steps that the line search had to cut back.
     poor_steps_cost: float = 0
     #: Steps of another length than their model's, along which the slope was below gtol.
@@ -90,13 +92,23 @@ class Work(Resumable):
     #: The iterations that the factor left CG when fresh, and the further cost of its age since.
     fresh_iterations: int = 1
     wasted: float = 0
-    #: The steps that have had an exact factor.
+    #: The steps that have had an exact factor, or a band's exact entries.
     exact_steps: int = 0
 
     @property
     def own_cost(self) -> float:
         """The cost of this problem alone, which is what says how hard it is."""
         return self.cost - self.inherited
+
+    @property
+    def is_shifted_band(self) -> bool:
+        """Whether the factor is that of a band, but is not exact."""
+        return self.structure is FACTORED and self.form is Form.BAND and not self.unshifted
+
+    @property
+    def awaits_band(self) -> bool:
+        """Whether a band's factor is about to take over from the pairs."""
+        return self.structure is SUGGESTED and self.form is Form.BAND
 
 
 def choose(work: Work, tuning: Tuning, has_quasi_newton_step: bool) -> Plan:
@@ -106,10 +118,7 @@ def choose(work: Work, tuning: Tuning, has_quasi_newton_step: bool) -> Plan:
     if work.structure is FACTORED:
         if _factor_is_spent(work):
             return FACTOR
-        exact = work.fresh and work.complete and work.unshifted
-        # H may leave its pattern, so CG confirms the fourth exact step, the eighth, and so on.
-        confirms = work.exact_steps >= 3 and (work.exact_steps + 1).bit_count() == 1
-        return DIRECT_STEP if exact and not confirms else CG
+        return DIRECT_STEP if work.unshifted and trusts_values(work) else CG
     # Runs of one iteration leave a factor nothing to save.
     if work.run_length > 1 or work.forced:
         if work.structure is UNKNOWN:
@@ -119,6 +128,13 @@ def choose(work: Work, tuning: Tuning, has_quasi_newton_step: bool) -> Plan:
             return FACTOR
     slow = work.slow_steps >= slow_limit(work, tuning)
     return QUASI_NEWTON_STEP if has_quasi_newton_step and not slow else CG
+
+
+def trusts_values(work: Work) -> bool:
+    """Say whether the factor's entries stand in for H at this iterate, with no further product."""
+    # H may leave its pattern, so CG confirms the fourth such step, the eighth, and so on.
+    confirms = work.exact_steps >= 3 and (work.exact_steps + 1).bit_count() == 1
+    return work.fresh and work.complete and not confirms
 
 
 def choose_for_check(work: Work, tuning: Tuning, iterations: int) -> Plan:
@@ -166,9 +182,18 @@ def next_probe(work: Work, tuning: Tuning) -> float:
     return max(work.cost + wait, 0 if work.forced else tuning.first_pattern_probe)
 
 
+def remaining(work: Work, first_gnorm: float, gnorm: float, gtol: float) -> float:
+    """Return the cost still to come, if ‖g‖ goes on falling at its mean rate so far."""
+    if not 0 < gtol < gnorm < first_gnorm < math.inf:
+        return math.inf if gnorm > gtol else 0.0
+    return work.cost * math.log(gnorm / gtol) / math.log(first_gnorm / gnorm)
+
+
 def _factor_is_spent(work: Work) -> bool:
     """An old factor serves until it has wasted what a new one costs."""
-    return not work.fresh and (work.doubted or work.wasted >= work.price - 1)
+    # With a shift, an old band needs a run of products where a new one needs none.
+    wasted = work.wasted + work.is_shifted_band * work.run_length
+    return not work.fresh and (work.doubted or wasted >= work.price - 1)
 
 
 def _factor_due_at(work: Work, tuning: Tuning) -> float:

@@ -9,6 +9,8 @@ import numpy as np
 
 from negcurv.backend.compiled import EPS, Array, light_kernel
 from negcurv.evaluation.box import Mask
+from negcurv.evaluation.budget import Budget
+from negcurv.hessian.forms import FromAction
 from negcurv.hessian.operator import Hessian
 from negcurv.krylov.inverse import Inverse, solve_band
 from negcurv.precondition.bandwidth import BandStructure
@@ -71,6 +73,17 @@ class Band(Estimate):
             self._corner = self._columns[:, border]
             self._columns[:, border] = 0.0
 
+    def operator(self) -> Hessian | None:
+        space = self._hessian.space
+        return None if space.distributed else FromAction(self._product, space, Budget(space))
+
+    def _product(self, v: Array) -> Array:
+        _add_product(self._entries, 1.0, v, image := np.zeros(v.size))
+        if border := self._border:
+            image += np.einsum("i,ij", v[border], self._columns)
+            image[border] += np.einsum("ij,j", self._columns, v) + self._corner @ v[border]
+        return image
+
     def error(self, draw: int) -> float:
         space, width = self._hessian.space, self._width
         v = probe_vector(space, draw)
@@ -82,7 +95,7 @@ class Band(Estimate):
         for j in self._border:
             image[j] = 0.0
         size = space.norm(image)
-        _subtract_product(self._entries, v, image)
+        _add_product(self._entries, -1.0, v, image)
         return space.norm(image) / (size + 1e-300)
 
     def factor(self, shift: float, active: Mask | None = None, work: float = 0) -> Inverse:
@@ -153,14 +166,14 @@ def _row_sizes(entries: Array, sizes: Array) -> None:
 
 
 @light_kernel
-def _subtract_product(entries: Array, v: Array, image: Array) -> None:
+def _add_product(entries: Array, sign: float, v: Array, image: Array) -> None:
     width = entries.shape[1] - 1
     for i in range(v.size):
         total = entries[i, width] * v[i]
         for k in range(max(width - i, 0), width):
             total += entries[i, k] * v[i - width + k]
-            image[i - width + k] -= entries[i, k] * v[i]
-        image[i] -= total
+            image[i - width + k] += entries[i, k] * (sign * v[i])
+        image[i] += sign * total
 
 
 @light_kernel

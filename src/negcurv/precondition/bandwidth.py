@@ -38,9 +38,9 @@ def detect_band(hessian: Hessian, attempt: int, max_rows: int) -> BandStructure 
     rows = np.flatnonzero(np.abs(image, out=v) > hessian.noise * space.norm(image))
     if space.total(rows.size) > length + 2 * max_width + _MAX_FULL_ROWS:
         return None
-    distances = sorted(
-        ((max(first - row, row - last, 0), row) for row in rows.tolist()), reverse=True
-    )
+    # Only the outermost rows can bound the band, or go to its border.
+    outer = {*rows[: _MAX_FULL_ROWS + 1].tolist(), *rows[-_MAX_FULL_ROWS - 1 :].tolist()}
+    distances = sorted(((max(first - row, row - last, 0), row) for row in outer), reverse=True)
     distances.append((0, 0))
 
     if space.distributed:

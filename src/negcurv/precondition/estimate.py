@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 from negcurv.backend.resumable import Resumable
 from negcurv.evaluation.box import Mask
+from negcurv.hessian.operator import Hessian
 from negcurv.krylov.inverse import Inverse
 
 
@@ -25,6 +26,10 @@ class Estimate(Resumable, ABC):
     cost: int
     complete = True
     modified = always_tested = False
+
+    def operator(self) -> Hessian | None:
+        """Return the entries as an operator whose products cost no call, if they are all here."""
+        return None
 
     @abstractmethod
     def measure(self) -> None:

@@ -125,7 +125,7 @@ class Factors(Resumable):
         self._measured = not tested or self.estimate.error(draw) <= _MAX_ERROR
         return self._measured
 
-    def factor(self, shift: float, active: Mask | None, work: float) -> None:
+    def factor(self, shift: float, active: Mask | None, work: float) -> Estimate:
         """Factor H + `shift` I on the free variables, unless the last factor serves.
 
         A new face needs a new one. So does a larger `shift`, since the factor of a singular H does
@@ -135,6 +135,7 @@ class Factors(Resumable):
         if self._factor is None or shift > self._shift or self._differs(active, self._factor[1]):
             self._factor, self._shift = None, shift
             self._factor = self.estimate.factor(shift, active, work), active
+        return self.estimate
 
     @property
     def inverse(self) -> Inverse:

@@ -49,7 +49,10 @@ def search_limits(
         weights = units.weights if units else None
         max_step = StepLimit(space, options.max_step, options.norm, weights)
     trials = options.maxls or tuning.max_trials
-    return Limits(level, _UNBOUNDED_STEP * size, trials, tuning.max_trials_in_noise, max_step)
+    # The start's value is all that shows the size of the terms of f.
+    cancelled = 0.0 if tuning.published_searches else 10 * objective.value_precision * abs(start.f)
+    in_noise = tuning.max_trials_in_noise
+    return Limits(level, _UNBOUNDED_STEP * size, trials, in_noise, max_step, cancelled)
 
 
 def _with_given_steps(sizes: Sizes, point: Point, relative: float, options: Options) -> Sizes:

@@ -16,7 +16,8 @@ class Adaptive(StepRule):
 
     #: The last step along a d, where the next such search starts.
     sigma = 1.0
-    _kept: tuple[str, ...] = ("sigma",)
+    _after_newton = False
+    _kept: tuple[str, ...] = "sigma", "_after_newton"
 
     def take(self, line: LineFunction, pair: DescentPair) -> Step:
         if pair.d is None or (pair.norm and self.prefers_s(pair, pair.d)):
@@ -41,8 +42,11 @@ class Adaptive(StepRule):
         if self.tuning.published_searches:
             point, alpha = self.backtrack(line, s, 1.0, slope, min(curvature, 0.0))
             return Step(point, alpha, alpha * slope)
-        # The first step is about as long as x, and a longer one can leave its basin.
-        alpha, forward, tuning = 1.0, kind is not STEEPEST_DESCENT, self.tuning
+        # The first step is about as long as x, and a longer one can leave its basin. Newton's step
+        # is exact for variables in which f is quadratic, so it is lengthened only once they rest.
+        is_newton = kind is not QUASI_NEWTON and kind is not STEEPEST_DESCENT
+        forward = self._after_newton if is_newton else kind is QUASI_NEWTON
+        alpha, tuning, self._after_newton = 1.0, self.tuning, is_newton
         flat, growth = (
             tuning.quasi_newton_forward if kind is QUASI_NEWTON else tuning.newton_forward
         )

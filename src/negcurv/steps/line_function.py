@@ -37,6 +37,8 @@ class Limits(NamedTuple):
     max_trials: int
     max_trials_in_noise: float
     max_step: StepLimit | None
+    #: A gain this small may be lost in the rounding of f's terms, even where they cancel.
+    cancelled_gain: float = 0.0
 
 
 class _Refused(Point):
@@ -133,7 +135,8 @@ class LineFunction:
         """
         here = self.point
         change = trial.f - here.f
-        if -predicted > self.noise or isinstance(trial, _Refused):
+        cancels = change == 0 and -predicted <= self._limits.cancelled_gain
+        if (-predicted > self.noise and not cancels) or isinstance(trial, _Refused):
             return change
         self._trials_in_noise += not self._optional
         if self._trials_in_noise > self._limits.max_trials_in_noise:
