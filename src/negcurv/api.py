@@ -180,12 +180,12 @@ def minimize(
     -------
     scipy.optimize.OptimizeResult
         With ``x``, ``fun``, ``jac``, ``gnorm``, ``success``, ``status`` (a `Status`),
-        ``message``, ``second_order``, ``inconclusive_cause``, ``history``, and the counts ``nit``,
-        ``nfev``, ``njev``, ``nhev``, ``nhev_check``, ``ncg``, ``curvature_found`` and
-        ``curvature_used``. A run that fails returns its best finite point. ``hess_inv`` is an
-        operator for the true inverse Hessian there, which costs nothing until it is used. With
-        `bounds`, ``active_mask`` is -1 for a variable on its lower bound, 1 on its upper, and
-        otherwise 0.
+        ``message``, ``second_order``, ``inconclusive_cause``, ``curvature_tolerance``, ``history``,
+        and the counts ``nit``, ``nfev``, ``njev``, ``nhev``, ``nhev_check``, ``ncg``,
+        ``curvature_found`` and ``curvature_used``. A run that fails returns its best finite point.
+        ``hess_inv`` is an operator for the true inverse Hessian there, which costs nothing until it
+        is used. With `bounds`, ``active_mask`` is -1 for a variable on its lower bound, 1 on its
+        upper, and otherwise 0.
 
     Raises
     ------

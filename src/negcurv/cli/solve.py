@@ -18,7 +18,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 _RESULT_FIELDS = (
     *("success", "status", "message", "fun", "gnorm", "nit", "nfev", "njev", "nhev"),
     *("nhev_check", "ncg", "curvature_found", "curvature_used", "second_order"),
-    "inconclusive_cause",
+    *("inconclusive_cause", "curvature_tolerance"),
 )
 
 

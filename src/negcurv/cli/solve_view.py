@@ -146,6 +146,7 @@ def print_summary(
         "negative curvature": "{curvature_found} directions found, {curvature_used} used",
         "second order": "{second_order}"
         + _SECOND_ORDER.get(known.get("second_order", ""), "")
+        + (", with tolerance {curvature_tolerance:.1e}" if "curvature_tolerance" in known else "")
         + (" ({inconclusive_cause})" if "inconclusive_cause" in known else ""),
         "time": "{seconds:.3g} s"
         + (f", and {compiling:.0f} s to compile" if compiling > 2 else ""),
