@@ -334,8 +334,6 @@ class Descent(Resumable):
             ncg += run.iterations
             if not self.record(run):
                 break
-        # With a shift, CG is cut too short to show that H has left its band. A test product does.
-        work.doubted |= work.is_shifted_band and work.exact_steps.bit_count() == 1
         # Out of cache, Lanczos vectors are worth their memory traffic only where H is indefinite.
         self._stores_basis = space.max_local_size <= IN_CACHE or run.indefinite
         return pair_from_run(self.cg, run, g, gnorm, inverse, truncation)._replace(ncg=ncg)
@@ -367,7 +365,9 @@ class Descent(Resumable):
             if self._space.max_local_size > IN_CACHE or self._options.max_vectors:
                 self._version += self._drop_pairs()  # The factor takes their memory.
             self._version += work.structure is FACTORED
-            if succeeded := self.factors.measure(self.candidate, work.doubted, int(work.cost)):
+            # With a shift, CG is cut too short to show that H has left its band.
+            tested = work.doubted or (work.is_shifted_band and work.exact_steps.bit_count() == 1)
+            if succeeded := self.factors.measure(self.candidate, tested, int(work.cost)):
                 work.structure, work.fresh, work.doubted, work.wasted = FACTORED, True, False, 0
                 self._version += 1
         work.cost += budget.products - before

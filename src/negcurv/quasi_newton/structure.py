@@ -189,7 +189,7 @@ class Structure:
             leads[form] = -math.inf if math.isnan(candidate.lead) else candidate.lead
             del candidate
         lead = max(leads.values(), default=-math.inf)
-        if lead > (-tuning.handicap / 2 if is_dense else 0.0):
+        if lead > -(tuning.handicap / 2 if is_dense else tuning.least_lead):
             self._promising[family] = max(leads, key=leads.__getitem__)
             return 4 if self.winner else 2
         return 4 if is_dense or lead > -tuning.handicap else 16
