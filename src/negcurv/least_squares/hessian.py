@@ -42,12 +42,16 @@ class CostHessian(Hessian):
         self._sizes, self._base = function.sizes(point), point.g
         self._needs_fun: bool | None = None
         self._length = math.sqrt(max(point.jacobian.error, function.precision))
-        if point.steps is not None:
-            # Forward differences cost half, and their bias cancels between two points.
-            self._base = self._forward_gradient(point.x, point.r)
-            self._length = function.precision ** (1 / 3)
-        self.function = self.checked = lambda _, v: self._product(v)
         self.noise = 3 * self._length
+        if point.steps is not None:
+            # Second differences of the residuals need longer steps than J did. Forward ones cost
+            # half, and their bias cancels between two points.
+            self.noise = self._length = function.precision ** (1 / 4)
+            longer = point.steps * self._length / function.precision ** (1 / 3)
+            self._steps = np.clip(self._length * self._sizes, point.steps, longer)
+            self._sizes = self._steps / self._length
+            self._base = self._forward_gradient(point.x, point.r)
+        self.function = self.checked = lambda _, v: self._product(v)
 
     def bind(self, x: Array, g: Array) -> None:
         """Do nothing, as this H has one point."""
@@ -88,8 +92,7 @@ class CostHessian(Hessian):
         return g
 
     def _forward_gradient(self, x: Array, r: Array) -> Array:
-        assert self._point.steps is not None
-        jacobian = self._residuals.differences.forward(x, r, self._point.steps)
+        jacobian = self._residuals.differences.forward(x, r, self._steps)
         return jacobian.transposed_times(self._point.terms.slopes)
 
 

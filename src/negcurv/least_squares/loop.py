@@ -216,7 +216,7 @@ class Marquardt:
     def _judge_stall(self, free: Mask) -> tuple[Convergence | None, Trial | None]:
         """Return the test passed by a point from which no step leads down, or a lower point."""
         function, point, step = self.function, self.point, self._undamped
-        noise = probes.cost_noise(function, point, self._random)
+        noise = min(probes.cost_noise(function, point, self._random) for _ in range(2))
         allowed = max(_STALLED_FTOL * abs(point.cost), _ERROR_MARGIN * noise)
         if step.solved and step.gain() <= allowed:
             return Convergence.NOISE, None
@@ -284,8 +284,8 @@ class Marquardt:
 
 _STALL = (
     "The fit stalled: no step lowers the cost, though the Jacobian says that one should",
-    "The residuals may not be smooth or finite here, or some variables may be running off. Bounds"
-    " or another start may help",
+    "The residuals may not be smooth or finite here, as with an ODE solver's loose tolerance, or"
+    " some variables may be running off. A larger diff_step, bounds or another start may help",
 )
 
 

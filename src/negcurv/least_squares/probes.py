@@ -13,6 +13,7 @@ from negcurv.least_squares.residuals import Linearization, ResidualFunction, Tri
 _AGREEMENT, _MISMATCH = 1e-3, 1e-2
 # The lengths of its differences over the usual one, and the length that stays inside the box.
 _AUDIT_LENGTHS, _INSIDE = np.array([10.0, 1e3, 0.1, 1e5]), 1e-2
+_NOISE_LENGTHS = 1e-12, 1e-10, 1e-8, 1e-6, 1e-4
 # The longest change tried along a direction, over the sizes of the variables, and its bisections.
 _REACH, _BISECTIONS = 0.9, 6
 # Up to this many variables without effect are tried one by one.
@@ -66,12 +67,16 @@ def lower_on_segment(
 def cost_noise(
     function: ResidualFunction, point: Linearization, random: np.random.Generator
 ) -> float:
-    """Return the error of the cost, from third differences over the least steps that change r."""
+    """Return the error of the cost, from third differences over the least steps that change r.
+
+    They leave out x itself, since a fit may have stalled at a jump, which is no noise.
+    """
     v = _random_direction(function, point, random)
-    for length in 1e-12, 1e-10, 1e-8, 1e-6, 1e-4:
-        a, b, c = (function.probe(point.x + k * length * v).r for k in (1, 2, 3))
-        if np.count_nonzero(c != point.r) > np.count_nonzero(point.jacobian.times(v)) / 2:
-            errors = (c - 3 * b + 3 * a - point.r) / math.sqrt(20)
+    moving = np.count_nonzero(point.jacobian.times(v))
+    for length in _NOISE_LENGTHS:
+        a, b, c, d = (function.probe(point.x + k * length * v).r for k in (1, 2, 3, 4))
+        if np.count_nonzero(d != a) > moving / 2:
+            errors = (d - 3 * c + 3 * b - a) / math.sqrt(20)
             return np.nan_to_num(np.linalg.norm(point.terms.slopes * errors), posinf=0.0)
     return 0.0
 
