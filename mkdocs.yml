@@ -46,6 +46,7 @@ nav:
       - The library: library.md
       - Units, noise and stopping: stopping.md
       - Bounds: bounds.md
+      - Least squares: least-squares.md
       - Derivatives: derivatives.md
       - Shapes, JAX and PyTorch: models.md
       - Standard errors and soft modes: hessian.md

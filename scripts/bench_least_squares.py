@@ -150,6 +150,13 @@ def tiny_rows() -> list[list[Any]]:
 @click.option("--limit", type=click.FloatRange(0), default=3.0, help="CPU seconds for a SciPy run.")
 def main(parts: tuple[str, ...], limit: float) -> None:
     """Print a table for each of PARTS, or for all."""
+    # This comes first, since a new process inherits the peak memory of the one that starts it.
+    if not parts or "growth" in parts:
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+            rows = list(pool.map(growth_row, [10**4, 10**5]))
+        formats = {"n": "", "Verdict": "", "Calls": ",.0f", "Seconds": ".2f", "Peak MiB": ",.0f"}
+        show_table("The oscillator", formats, rows)
     if not parts or "race" in parts:
         rows = [race_row(name, limit) for name in FITS]
         if both := [row for row in rows if None not in row]:
@@ -159,12 +166,6 @@ def main(parts: tuple[str, ...], limit: float) -> None:
         formats |= dict.fromkeys(["Calls to the target", "Calls in all", "SciPy's calls"], ",.0f")
         formats |= {"Seconds in all": ".3f", "Time to the target over SciPy's": ".2f"}
         show_table("The six fits", formats | {"Time in all over SciPy's": ".2f"}, rows)
-    if not parts or "growth" in parts:
-        context = multiprocessing.get_context("spawn")
-        with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-            rows = list(pool.map(growth_row, [10**4, 10**5]))
-        formats = {"n": "", "Verdict": "", "Calls": ",.0f", "Seconds": ".2f", "Peak MiB": ",.0f"}
-        show_table("The oscillator", formats, rows)
     if not parts or "tiny" in parts:
         formats = {"Solver": "", "Milliseconds": ".2f"}
         show_table("Three variables and 30 residuals", formats, tiny_rows())

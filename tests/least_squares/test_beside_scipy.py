@@ -249,9 +249,7 @@ def test_a_tolerance_below_rounding_warns(solve):
         assert solve(decay, START, xtol=1e-20).success
 
 
-@pytest.mark.parametrize(
-    "first", ["negcurv.least_squares", "negcurv.least_squares.loop", "negcurv; negcurv.minimize"]
-)
+@pytest.mark.parametrize("first", ["negcurv", "negcurv.least_squares.loop"])
 def test_the_name_is_the_function_however_it_is_imported(first):
     code = (
         f"import {first}\nfrom negcurv import least_squares as a\n"

@@ -59,3 +59,10 @@ def test_it_outlives_a_change_of_the_data_which_hess_inv_notices():
     assert_allclose(fit.covariance.todense(), np.linalg.inv(fit.jac.T @ fit.jac))
     with pytest.raises(RuntimeError, match="changed"):
         fit.hess_inv.diagonal()
+
+
+def test_it_serves_after_the_time_has_run_out():
+    fun, jac = smoothing(40)
+    fit = least_squares(fun, np.zeros(40), lambda x: FORMS["operator"](jac(x)), max_time=0)
+    J = jac(fit.x).toarray()
+    assert fit.covariance.diagonal(3) == pytest.approx(np.linalg.inv(J.T @ J)[3, 3], rel=1e-5)

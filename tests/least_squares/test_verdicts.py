@@ -73,6 +73,16 @@ def test_a_jac_may_use_what_fun_stored_and_both_may_reuse_their_arrays():
     assert_array_equal(fit.fun, bent(fit.x))
 
 
+def test_an_operator_may_read_what_the_last_call_stored():
+    (fun, jac), last = smoothing(30), {}
+    operator = LinearOperator(
+        (59, 30), lambda v: last["J"] @ v, lambda w: w @ last["J"], dtype=float
+    )
+    fit = least_squares(fun, np.zeros(30), lambda x: last.update(J=jac(x)) or operator)
+    assert fit.second_order == "verified"
+    assert_array_equal(fit.jac @ np.ones(30), jac(fit.x) @ np.ones(30))
+
+
 @pytest.mark.parametrize("exact", [True, False])
 @pytest.mark.parametrize("size", [1e-12, 1e12])
 @pytest.mark.parametrize("units", [[1, 1, 1], [1e-12, 1e9, 1e-3], [1e10, 1e-12, 1e6]])
@@ -209,6 +219,22 @@ def test_no_call_leaves_the_bounds_and_equal_ones_fix_a_variable(jac):
 def test_a_start_on_a_bound_where_the_model_is_singular():
     fit = least_squares(lambda b: b[0] * np.exp(-T / b[1]) - Y, [1, 0], bounds=(0, np.inf))
     assert fit.success
+
+
+def test_a_bound_on_which_the_jacobian_is_infinite():
+    def jac(x):
+        return np.diag([0.5 / np.sqrt(x[0]), 1])
+
+    fit = least_squares(lambda x: [np.sqrt(x[0]) + 1, x[1] - 1], [1, 0], jac, (0, 9))
+    assert fit.success and fit.cost == pytest.approx(0.5)
+
+
+def test_kinks_are_no_success_short_of_the_minimum():
+    for seed in range(6):
+        random = np.random.default_rng(seed)
+        A = 100 * random.normal(size=(2, 3))
+        fit = least_squares(lambda x, A=A: np.r_[abs(A @ x) + 1, x / 3], random.normal(size=3))
+        assert not fit.success or fit.cost < 1.001
 
 
 def test_max_time_returns_a_point():

@@ -1,5 +1,6 @@
 """Levenberg-Marquardt steps, and the one place that decides how a fit ends."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from negcurv.backend.compiled import Array
-from negcurv.evaluation.box import Box, Mask
+from negcurv.evaluation.box import Box
 from negcurv.least_squares import probes
 from negcurv.least_squares.hessian import check_cost, newton_step
 from negcurv.least_squares.jacobian import OperatorJacobian
@@ -41,6 +42,12 @@ _SHORT_OF_BOUND = 1e-6
 # A step's norm counts each variable as if it had at least this share of an equal effect on r.
 _LEAST_EFFECT = 0.05
 
+_STALL = (
+    "The fit stalled: no step lowers the cost, though the Jacobian says that one should",
+    "The residuals may not be smooth or finite here, as with an ODE solver's loose tolerance, or"
+    " some variables may be running off. A larger diff_step, bounds or another start may help",
+)
+
 
 class Convergence(Enum):
     """The test that an iterate has passed."""
@@ -53,6 +60,13 @@ class Convergence(Enum):
     #: No step lowers the cost, and the Gauss-Newton step or Newton's own promises little.
     NOISE = auto()
     NEWTON = auto()
+
+
+class StepTest(NamedTuple):
+    """The undamped step from an iterate, and the test that it has `passed`, if any."""
+
+    step: GaussNewtonStep
+    passed: Convergence | None
 
 
 class Tolerances(NamedTuple):
@@ -105,8 +119,12 @@ class Marquardt:
         else:
             self._descend((np.median(self.point.norms * x_scale) or 1.0) / x_scale)
         while self.convergence is None:
-            if not self._restart():
-                self._examine()
+            if (test := self._test_and_restart()) is not None:
+                self._examine(test)
+        if isinstance(self.point.jacobian, OperatorJacobian):
+            # An operator may read what the user's last call has stored, and the check came later.
+            with contextlib.suppress(Halt):
+                self.point = self.function.linearize(self.point, self.point.norms) or self.point
 
     def _descend(
         self, fixed_scale: Array | None = None, first: GaussNewtonStep | None = None
@@ -165,44 +183,43 @@ class Marquardt:
             t *= min(max(-t * step.slope / (2 * rise), 0.1), 0.5) if rise > 0 else 0.1
         return None, t
 
-    def _restart(self) -> bool:
-        """Test the iterate by what is known there alone. Say whether new descents lower the cost.
+    def _test_and_restart(self) -> StepTest | None:
+        """Test the iterate by what is known there alone, or return None on finding a lower one.
 
-        If it fails, they scale the variables by J's columns, and then by their own sizes.
+        If it fails, new descents scale the variables by J's columns, and then by their own sizes.
         """
         self.point = self.function.sharpened(self.point)
-        before = self.point.cost - self._negligible()
-        self._test()
+        before, test = self.point.cost - self._negligible(), self._test()
         for by_size in False, True:
-            if self._passed is not None:
+            if test.passed is not None:
                 break
             if by_size:
                 self._descend(self.point.misfit / self.function.sizes(self.point))
             else:
-                self._descend(first=self._undamped)
+                self._descend(first=test.step)
             if self.point.cost < before:
-                return True
-            self._test()
-        return False
+                return None
+            test = self._test()
+        return test
 
-    def _examine(self) -> None:
+    def _examine(self, test: StepTest) -> None:
         """Move to a point that the model has missed, or else end the fit here."""
-        function, point, passed = self.function, self.point, self._passed
-        free, negligible, lower = self._undamped.free, self._negligible(), None
+        function, point, passed = self.function, self.point, test.passed
+        negligible, lower = self._negligible(), None
         self._audit()
         idle = probes.idle_variables(function, point, negligible)
         directions = probes.idle_directions(idle, function.sizes(point), self._random)
-        directions.extend(self.equations.unresolved(free & ~idle))
+        directions.extend(self.equations.unresolved(test.step.free & ~idle))
         if point.cost > negligible:
             lower = probes.lower_along(function, point, directions, negligible)
         if lower is None and passed is None:
-            passed, lower = self._judge_stall(free)
+            passed, lower = self._judge_stall(test.step)
         if lower is None and self._options.check_curvature:
             # A budget that ends the check does not undo the test.
             self.convergence, self.idle = passed, idle
-            checked = check_cost(
-                function, point, self.equations, self._options, self.nit, negligible
-            )
+            # After a stall there is no verdict to earn, so a quick look is enough.
+            options = self._options if passed else self._options._replace(quick_check=True)
+            checked = check_cost(function, point, self.equations, options, self.nit, negligible)
             self.convergence = None
             lower = function.at(checked.lower.x) if checked.lower else None
             self.checked = Checked("inconclusive", "unconfirmed curvature") if lower else checked
@@ -213,15 +230,15 @@ class Marquardt:
         else:
             self.convergence, self.idle = passed, idle
 
-    def _judge_stall(self, free: Mask) -> tuple[Convergence | None, Trial | None]:
+    def _judge_stall(self, step: GaussNewtonStep) -> tuple[Convergence | None, Trial | None]:
         """Return the test passed by a point from which no step leads down, or a lower point."""
-        function, point, step = self.function, self.point, self._undamped
+        function, point = self.function, self.point
         noise = min(probes.cost_noise(function, point, self._random) for _ in range(2))
         allowed = max(_STALLED_FTOL * abs(point.cost), _ERROR_MARGIN * noise)
         if step.solved and step.gain() <= allowed:
             return Convergence.NOISE, None
         # Where J loses rank at a minimizer, only the residuals' own curvature stops the descent.
-        s, gain = newton_step(function, point, free, self.equations)
+        s, gain = newton_step(function, point, step.free, self.equations)
         lower = probes.lower_on_segment(function, point, s, gain, self._negligible())
         return Convergence.NEWTON if gain <= allowed else None, lower
 
@@ -233,17 +250,16 @@ class Marquardt:
             cause = f"The Jacobian looks wrong: {fault}"
             raise Halt(Status.BAD_DERIVATIVES, cause, "Correct jac, or leave it out")
 
-    def _test(self) -> None:
-        """Apply the tests of convergence to the undamped step."""
-        self._undamped = step = self._model(self.function.scale(self.point), LEAST_SHARE).undamped()
-        small_gain = step.gain() <= self._ftol * abs(self.point.cost)
-        self._passed = None
+    def _test(self) -> StepTest:
+        step = self._model(self.function.scale(self.point), LEAST_SHARE).undamped()
+        small_gain, passed = step.gain() <= self._ftol * abs(self.point.cost), None
         if self._passes_gtol() or not self.point.g[step.free].any():
-            self._passed = Convergence.GTOL
+            passed = Convergence.GTOL
         elif step.solved and self._passes_xtol(step):
-            self._passed = Convergence.FTOL_AND_XTOL if small_gain else Convergence.XTOL
+            passed = Convergence.FTOL_AND_XTOL if small_gain else Convergence.XTOL
         elif step.solved and step.gain() <= self._negligible():
-            self._passed = Convergence.FTOL if small_gain else Convergence.ROUNDING
+            passed = Convergence.FTOL if small_gain else Convergence.ROUNDING
+        return StepTest(step, passed)
 
     def _passes_gtol(self) -> bool:
         gtol = self._tolerances.gtol
@@ -280,13 +296,6 @@ class Marquardt:
     def _negligible(self) -> float:
         """Return the gain that is not worth a step."""
         return max(self._ftol * abs(self.point.cost), _ERROR_MARGIN * self.point.rounding)
-
-
-_STALL = (
-    "The fit stalled: no step lowers the cost, though the Jacobian says that one should",
-    "The residuals may not be smooth or finite here, as with an ODE solver's loose tolerance, or"
-    " some variables may be running off. A larger diff_step, bounds or another start may help",
-)
 
 
 def optimality(point: Linearization, box: Box | None) -> float:

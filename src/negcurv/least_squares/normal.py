@@ -2,6 +2,7 @@
 
 import functools
 import math
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from negcurv.evaluation.budget import Budget
 from negcurv.hessian.forms import FromAction
 from negcurv.krylov.cg import ConjugateGradient
 from negcurv.krylov.inverse import IDENTITY, Inverse
-from negcurv.krylov.rules import CGExit, CGRules
+from negcurv.krylov.rules import CGExit, CGResult, CGRules
 from negcurv.least_squares.factor import Solve, normal_factor
 from negcurv.least_squares.jacobian import Jacobian, OperatorJacobian
 from negcurv.least_squares.residuals import Linearization
@@ -33,8 +34,8 @@ _LOOSE_RADIUS = 1.1
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-14
 # The most by which the damping falls in one step.
 _DAMPING_FALL = 10
-# The iterations after which a run of CG serves as it is.
-_MAX_ITERATIONS = 2000
+# The iterations after which a run of CG serves as it is: for each variable, and in all.
+_MAX_SWEEPS, _MAX_ITERATIONS = 50, 20_000
 # The steps of Chebyshev's iteration in a preconditioner. An odd number keeps it positive definite.
 _CHEBYSHEV_STEPS = 7
 
@@ -123,13 +124,7 @@ class ExactEquations:
 
 
 class KrylovEquations:
-    """CG in variables that make the diagonal 1, and a factor whenever CG has cost as much as one.
-
-    Attributes
-    ----------
-    iterations, factorizations : int
-        The work so far.
-    """
+    """CG in variables that make the diagonal 1, and a factor whenever CG has cost as much."""
 
     exact = False
 
@@ -138,7 +133,7 @@ class KrylovEquations:
         self._factor = normal_factor(jacobian)
         self._solve: Solve | None = None
         self._last: tuple[float, float, float] | None = None
-        self.iterations = self.factorizations = self._spent = 0
+        self._spent = 0
 
     def set(self, point: Linearization, weights: Array, scale: Array) -> None:
         """Take J from `point`, with W = `weights` and D = `scale`."""
@@ -155,8 +150,7 @@ class KrylovEquations:
     def solve(self, b: Array, free: Mask, damping: float, forcing: float) -> tuple[Array, bool]:
         """Return s, and whether the residual of the equations fell by the factor `forcing`."""
         unit, shift, product = self._equilibrate(free, damping * self._scale**2)
-        operator = FromAction(product, self._space, self._budget)
-        b, s, left = unit * b, np.zeros(b.size), _MAX_ITERATIONS
+        b, s, left = unit * b, np.zeros(b.size), min(_MAX_SWEEPS * b.size, _MAX_ITERATIONS)
         target = forcing * self._space.norm(b)
         while (norm := self._space.norm(b)) > target and left > 0:
             allowed = self.price(self._spent + 1) - self._spent
@@ -164,8 +158,7 @@ class KrylovEquations:
                 self._factorize(unit, shift + ~free)
                 allowed = left
             rules = CGRules(target, int(min(allowed, left)))
-            run = self.cg.run(b, norm, self._preconditioner(unit), rules, False, operator)
-            self.iterations += run.iterations
+            run = self._run(product, b, self._preconditioner(unit), rules)
             self._spent += run.iterations
             left -= run.iterations
             s += 0.0 if run.s is None else run.s
@@ -205,11 +198,7 @@ class KrylovEquations:
     def _polynomial(self, product: Solve, free: Mask) -> Solve:
         """Return Chebyshev's iteration between the extreme Ritz values of a short run of CG."""
         b = free * np.random.default_rng(0).standard_normal(free.size)
-        operator, rules = (
-            FromAction(product, self._space, self._budget),
-            CGRules(0.0, _CHEBYSHEV_STEPS),
-        )
-        self.cg.run(b, self._space.norm(b), IDENTITY, rules, False, operator)
+        self._run(product, b, IDENTITY, CGRules(0.0, _CHEBYSHEV_STEPS))
         ritz = eigvalsh_tridiagonal(*self.cg.tridiagonal())
         low, high = max(ritz[0], ritz[-1] / _CHEBYSHEV_STEPS**2), 1.1 * ritz[-1]
         centre, width = (high + low) / 2, (high - low) / 2
@@ -225,6 +214,11 @@ class KrylovEquations:
 
         return solve
 
+    def _run(self, product: Solve, b: Array, inverse: Inverse, rules: CGRules) -> CGResult:
+        # An operator refers to itself, so a strong reference would keep each J until a collection.
+        operator = FromAction(weakref.proxy(product), self._space, self._budget)
+        return self.cg.run(b, self._space.norm(b), inverse, rules, False, operator)
+
     def _equilibrate(self, free: Mask, shift: Any) -> tuple[Array, Array, Solve]:
         """Return the S that gives JᵀWJ + `shift` a unit diagonal, S² `shift`, and that product."""
         jacobian, weights = self._jacobian, self._weights
@@ -237,7 +231,6 @@ class KrylovEquations:
         assert self._factor is not None
         self._solve, self._unit, self._spent, extra = None, unit, 0, _LEAST_DAMPING
         while self._solve is None and extra < 1:
-            self.factorizations += 1
             self._solve = self._factor.factorize(
                 self._jacobian, self._weights, unit, diagonal + extra
             )

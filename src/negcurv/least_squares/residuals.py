@@ -110,6 +110,7 @@ class ResidualFunction:
 
     def release(self) -> None:
         """Drop the budget and the workers, which end with the fit, so that later calls work."""
+        self.budget.stop_timing()
         self.budget, self._workers = Budget(Space(self.typical.size)), map
 
     def at(self, x: Array) -> Trial:
