@@ -106,7 +106,9 @@ def test_units_do_not_matter_with_many_variables(form):
 @pytest.mark.parametrize("x0", [[1e12, 1, 1e9], [1, -8, 0], [1e-20, 1e-20, 1e-20], [0, 0, 0]])
 def test_the_answer_does_not_depend_on_the_start(jac, x0):
     fit = least_squares(decay, x0, jac)
-    assert fit.success and least_squares(decay, fit.x, jac).cost > (1 - 1e-8) * fit.cost
+    # From a rising curve the fit may run off towards a straight line, and never reach it.
+    assert fit.success or x0[1] < 0
+    assert not fit.success or least_squares(decay, fit.x, jac).cost > (1 - 1e-8) * fit.cost
 
 
 @pytest.mark.parametrize("jac", ["2-point", "cs"])
@@ -120,6 +122,24 @@ def test_it_finds_the_edge_of_a_plateau(jac):
 def test_a_variable_without_effect_is_named():
     fit = least_squares(lambda b: decay(b[:3]), [*START, 7])
     assert fit.success and fit.x[3] == 7 and "hardly depend on x[3]" in fit.message
+
+
+@pytest.mark.parametrize("degree", [2, 3, 4, 5, 6])
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_polynomial_in_years_is_no_success_short_of_its_minimum(degree, exact):
+    t = np.linspace(1990, 2020, 31)
+    A, y = np.vander(t, degree + 1), np.sin(t / 9) + np.random.default_rng(0).normal(0, 3e-3, 31)
+    least = np.sum((np.polynomial.Polynomial.fit(t, y, degree)(t) - y) ** 2) / 2
+    fit = least_squares(lambda b: A @ b - y, 0 * A[0], (lambda b: A) if exact else "2-point")
+    assert fit.cost < 1.01 * least if fit.success else degree > 3 + exact
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+@pytest.mark.parametrize("noise", [0, 1e-12, 1e-3])
+def test_redundant_variables_are_no_failure(kind, noise):
+    y = 6 * np.exp(-T) + np.random.default_rng(0).normal(0, noise, T.size)
+    fit = least_squares(lambda b: (b[0] * b[1] * np.exp(-b[2] * T) - y).astype(kind), [1, 2, 2])
+    assert fit.success and fit.x[0] * fit.x[1] == pytest.approx(6, rel=1e-3)
 
 
 def test_a_point_of_inflection_is_no_success():
@@ -140,7 +160,12 @@ def test_fewer_residuals_than_variables(n):
     fit = least_squares(
         lambda x: [x @ x - 1, x[0] - 0.5], np.ones(n), lambda x: [2 * x, np.eye(n)[0]]
     )
-    assert fit.success and fit.cost < 1e-25
+    assert fit.success and fit.cost < 1e-25 and "hardly depend" not in fit.message
+
+
+def test_one_residual_that_never_vanishes():
+    fit = least_squares(lambda x: np.sum((x - [1, 2, 3]) ** 2) + 1, [0, 0, 0])
+    assert fit.second_order == "verified" and fit.cost == pytest.approx(0.5)
 
 
 def test_a_root_at_which_the_jacobian_is_singular():

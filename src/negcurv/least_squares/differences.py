@@ -18,6 +18,8 @@ SCHEMES = "2-point", "3-point", "cs"
 _DOUBTFUL = 1e-4
 # which are these multiples of the usual one. Only "3-point" can tell that a step was too long.
 _LONGER, _SHORTER = (1e2, 1e4), (1e-2, 1e-4)
+# A shorter step counts if it changes a column by this many times its rounding error.
+_MARGIN = 10
 
 
 class DifferenceJacobian:
@@ -83,7 +85,10 @@ class DifferenceJacobian:
                     break
                 new, bends = self._read(x, r, scheme, other, wanted)
                 new_errors = self._errors(new, bends, rounding, other)
-                better = wanted & (new_errors < errors)
+                # Where a residual is stationary its slopes differ at any step, and yet are right.
+                change = self._norms(new - values) - _MARGIN * rounding / other
+                same = (other < steps) & (change <= _DOUBTFUL * self._norms(new))
+                better = wanted & (new_errors < errors) & ~same
                 values = np.where(better[self._columns], new, values)
                 steps, errors = np.where(better, other, steps), np.where(better, new_errors, errors)
         error = precision if scheme == "cs" else precision / usual

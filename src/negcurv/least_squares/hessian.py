@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from negcurv.backend.compiled import EPS, Array
+from negcurv.backend.compiled import Array
 from negcurv.backend.space import Space
 from negcurv.evaluation.box import Mask
 from negcurv.evaluation.budget import Budget
@@ -17,8 +17,9 @@ from negcurv.hessian.scaled import reduced
 from negcurv.krylov.cg import ConjugateGradient
 from negcurv.krylov.inverse import IDENTITY, Inverse
 from negcurv.krylov.rules import CGExit, CGResult, CGRules
+from negcurv.least_squares.jacobian import Jacobian
 from negcurv.least_squares.loss import LEAST_SHARE
-from negcurv.least_squares.normal import Equations, KrylovEquations, factorable
+from negcurv.least_squares.normal import Equations, ExactEquations, KrylovEquations, factorable
 from negcurv.least_squares.residuals import Linearization, ResidualFunction
 from negcurv.options import Options
 from negcurv.precondition.offer import Origin, Preconditioner
@@ -26,6 +27,8 @@ from negcurv.solver.standalone import Checked, check_minimizer
 
 # A check with no factor takes about this many Jacobians, each worth about this many CG iterations.
 _PLAIN_CHECK, _JACOBIAN_COST = 100, 10
+# Curvature is proven beyond this many times the estimated error of its entries.
+_PROOF = 10
 # How far CG lowers the residual of Newton's equations, and the most iterations that it may take.
 _NEWTON_FORCING, _NEWTON_ITERATIONS = 1e-3, 200
 
@@ -56,9 +59,24 @@ class CostHessian(Hessian):
     def bind(self, x: Array, g: Array) -> None:
         """Do nothing, as this H has one point."""
 
+    def proven_rows(self, free: Mask, noise: float) -> Array:
+        """Return R, where RᵀR is the part of the second term that is positive beyond its error."""
+        axes = np.diag(self._sizes)[free]
+        matrix = np.array([self._second_term(v) for v in axes]) @ axes.T
+        if not np.isfinite(matrix).all():
+            return axes[:0]
+        values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+        error = noise / self._length ** (1 if self._point.steps is None else 2)
+        error += self.noise * np.abs(values).max() + np.abs(matrix - matrix.T).max()
+        values = np.maximum(values - _PROOF * math.sqrt(values.size) * error, 0.0)
+        return (np.sqrt(values) * vectors).T @ axes / self._sizes**2
+
     def _product(self, v: Array) -> Array:
-        point, box = self._point, self._residuals.box
-        product = point.jacobian.normal_times(point.terms.curvatures, v)
+        point = self._point
+        return point.jacobian.normal_times(point.terms.curvatures, v) + self._second_term(v)
+
+    def _second_term(self, v: Array) -> Array:
+        point, box, product = self._point, self._residuals.box, np.zeros(v.size)
         if not (largest := np.abs(v / self._sizes).max()):
             return product
         t = self._length / largest
@@ -168,17 +186,26 @@ def check_cost(
 
 
 def newton_step(
-    function: ResidualFunction, point: Linearization, free: Mask, equations: Equations
+    function: ResidualFunction, point: Linearization, free: Mask, exact: bool, noise: float
 ) -> tuple[Array, float]:
-    """Return Newton's step on the `free` variables, and its gain, which is infinite if unknown."""
-    hessian, s = CostHessian(function, point), np.zeros(free.size)
-    if equations.exact:
-        matrix = hessian.columns(np.flatnonzero(free))
-        unit = 1 / np.sqrt(np.abs(matrix.diagonal()))
-        unit[~np.isfinite(unit)] = 0.0
-        values, vectors = np.linalg.eigh(unit * (matrix + matrix.T) / 2 * unit[:, None])
-        slopes = (unit * point.g[free]) @ vectors
-        s[free] = -unit * (vectors @ (slopes / np.maximum(np.abs(values), EPS)))
+    """Return Newton's step on the `free` variables, and its gain, which is infinite if unknown.
+
+    An `exact` step counts only that curvature of the residuals which the cost's `noise` cannot
+    have made, and adds it to J as further rows.
+    """
+    hessian = CostHessian(function, point)
+    if exact:
+        weighted = np.sqrt(point.terms.blend(LEAST_SHARE))[:, None] * point.jacobian.array()
+        rows = Jacobian(
+            np.vstack([weighted, hessian.proven_rows(free, noise)]), point.jacobian.error
+        )
+        ones = np.ones(len(rows.matrix))
+        scale, equations = (
+            np.maximum(rows.column_norms(ones), function.scale(point)),
+            ExactEquations(),
+        )
+        equations.set(point._replace(jacobian=rows), ones, scale)
+        s = equations.solve(point.g, free, 0.0, 0.0)[0]
         return s, float(point.g @ s) / -2
     # The columns that have all but vanished must not set the scale.
     unit = free / np.maximum(point.norms, point.misfit / function.sizes(point))
@@ -186,5 +213,5 @@ def newton_step(
     norm = float(np.linalg.norm(b))
     rules = CGRules(_NEWTON_FORCING * norm, _NEWTON_ITERATIONS)
     run = ConjugateGradient(operator).run(b, norm, IDENTITY, rules, False)
-    s = s if run.s is None else unit * run.s
+    s = np.zeros(free.size) if run.s is None else unit * run.s
     return s, -run.slope / 2 if run.exit is CGExit.CONVERGED else math.inf

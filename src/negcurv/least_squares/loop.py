@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from negcurv.backend.compiled import Array
-from negcurv.evaluation.box import Box
+from negcurv.evaluation.box import Box, Mask
 from negcurv.least_squares import probes
 from negcurv.least_squares.hessian import check_cost, newton_step
 from negcurv.least_squares.jacobian import OperatorJacobian
@@ -42,6 +42,10 @@ _SHORT_OF_BOUND = 1e-6
 # A step's norm counts each variable as if it had at least this share of an equal effect on r.
 _LEAST_EFFECT = 0.05
 
+_CANCELLATION = (
+    "The fit stalled: large terms of the residuals cancel, and hide whether the cost can fall",
+    "Centre the data, remove redundant variables, or try another start",
+)
 _STALL = (
     "The fit stalled: no step lowers the cost, though the Jacobian says that one should",
     "The residuals may not be smooth or finite here, as with an ODE solver's loose tolerance, or"
@@ -207,11 +211,10 @@ class Marquardt:
         function, point, passed = self.function, self.point, test.passed
         negligible, lower = self._negligible(), None
         self._audit()
-        idle = probes.idle_variables(function, point, negligible)
-        directions = probes.idle_directions(idle, function.sizes(point), self._random)
-        directions.extend(self.equations.unresolved(test.step.free & ~idle))
+        idle = np.zeros(point.x.size, bool)
         if point.cost > negligible:
-            lower = probes.lower_along(function, point, directions, negligible)
+            idle = probes.idle_variables(function, point, negligible)
+            lower = self._try_unresolved(test.step.free & ~idle, idle)
         if lower is None and passed is None:
             passed, lower = self._judge_stall(test.step)
         if lower is None and self._options.check_curvature:
@@ -230,6 +233,29 @@ class Marquardt:
         else:
             self.convergence, self.idle = passed, idle
 
+    def _try_unresolved(self, free: Mask, idle: Mask) -> Trial | None:
+        """Try the `idle` variables, and the combinations of `free` ones that J does not resolve."""
+        function, point, negligible = self.function, self.point, self._negligible()
+
+        def settled(x: Array) -> Trial:
+            # Such a combination is known too poorly to stay in a valley over a long step.
+            trial = function.probe(x)
+            if not point.cost + negligible < trial.cost < math.inf:
+                return trial
+            b = point.jacobian.transposed_times(
+                point.terms.blend(LEAST_SHARE) * (trial.r - point.r)
+            )
+            return function.probe(x + self.equations.solve(b, free, 0.0, 0.0)[0])
+
+        sizes = function.sizes(point)
+        axes = probes.idle_directions(idle, sizes, self._random)
+        unresolved = self.equations.unresolved(free)
+        lower = probes.lower_along(function.probe, point, axes, sizes, negligible)
+        lower = lower or probes.lower_along(settled, point, unresolved, sizes, negligible)
+        if lower is None and len(unresolved) and probes.terms_cancel(point):
+            raise Halt(Status.STALLED, *_CANCELLATION)
+        return lower
+
     def _judge_stall(self, step: GaussNewtonStep) -> tuple[Convergence | None, Trial | None]:
         """Return the test passed by a point from which no step leads down, or a lower point."""
         function, point = self.function, self.point
@@ -238,7 +264,9 @@ class Marquardt:
         if step.solved and step.gain() <= allowed:
             return Convergence.NOISE, None
         # Where J loses rank at a minimizer, only the residuals' own curvature stops the descent.
-        s, gain = newton_step(function, point, step.free, self.equations)
+        s, gain = newton_step(
+            function, point, step.free, self.equations.exact, max(noise, point.rounding)
+        )
         lower = probes.lower_on_segment(function, point, s, gain, self._negligible())
         return Convergence.NEWTON if gain <= allowed else None, lower
 

@@ -56,7 +56,7 @@ class ExactEquations:
     def set(self, point: Linearization, weights: Array, scale: Array) -> None:
         """Take J from `point`, with W = `weights` and D = `scale`."""
         self._columns = columns = point.jacobian.array()
-        if point.terms.weights is not point.terms.curvatures:
+        if (weights != 1).any():
             self._columns = columns = np.sqrt(weights)[:, None] * columns
         self._gram = columns.T @ columns / scale / scale[:, None]
         self._scale, self._error = scale, point.jacobian.error

@@ -1,6 +1,7 @@
 """What is tried on the residuals themselves, where the model may not be believed."""
 
 import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -16,6 +17,8 @@ _AUDIT_LENGTHS, _INSIDE = np.array([10.0, 1e3, 0.1, 1e5]), 1e-2
 _NOISE_LENGTHS = 1e-12, 1e-10, 1e-8, 1e-6, 1e-4
 # The longest change tried along a direction, over the sizes of the variables, and its bisections.
 _REACH, _BISECTIONS = 0.9, 6
+# Effects that cancel by this factor leave too few digits for a trial to show anything.
+_CANCELLATION = 1e7
 # Up to this many variables without effect are tried one by one.
 _FEW_IDLE = 16
 
@@ -33,16 +36,20 @@ def idle_directions(idle: Mask, sizes: Array, random: np.random.Generator) -> li
 
 
 def lower_along(
-    function: ResidualFunction, point: Linearization, directions: list[Array], gain: float
+    evaluate: Callable[[Array], Trial],
+    point: Linearization,
+    directions: Iterable[Array],
+    sizes: Array,
+    gain: float,
 ) -> Trial | None:
     """Return a point that is lower by `gain`, on either side along one of the `directions`.
 
     A plateau may end in a dip before the cost rises, so the search closes in on its edge.
     """
     for d in (sign * d for d in directions for sign in (1, -1)):
-        d, level, higher, t = d * _REACH / np.abs(d / function.sizes(point)).max(), 0.0, 1.0, 1.0
+        d, level, higher, t = d * _REACH / np.abs(d / sizes).max(), 0.0, 1.0, 1.0
         for _ in range(_BISECTIONS):
-            trial = function.probe(point.x + t * d)
+            trial = evaluate(point.x + t * d)
             if trial.cost < point.cost - gain:
                 return trial
             level, higher = (t, higher) if trial.cost <= point.cost + gain else (level, t)
@@ -50,6 +57,13 @@ def lower_along(
                 break
             t = (level + higher) / 2
     return None
+
+
+def terms_cancel(point: Linearization) -> bool:
+    """Say whether the variables' effects dwarf both their sum and the residuals."""
+    norm = np.linalg.norm
+    left = max(point.misfit, float(norm(point.jacobian.times(point.x))))
+    return bool(norm(point.norms * point.x) > _CANCELLATION * left)
 
 
 def lower_on_segment(
