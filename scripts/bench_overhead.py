@@ -27,9 +27,9 @@ class Quadratic:
     """A quadratic with a dense Hessian, which counts its calls and the time inside them.
 
     A `rotated` one has a random permutation with random signs, then a cosine transform. That leaves
-    no structure to find, so a run drops most of its trials of structure. The other has one
-    reflection and ordered eigenvalues, where all the trials show promise and are held. If it is
-    `bounded`, every third variable ends on its lower bound.
+    no structure to find. The other has one reflection and ordered eigenvalues, which invite the
+    dearest trials of structure, those of a Kronecker matrix. If it is `bounded`, every third
+    variable ends on its lower bound.
     """
 
     def __init__(self, n: int, bounded: bool, rotated: bool = True) -> None:

@@ -189,7 +189,9 @@ class Structure:
             leads[form] = -math.inf if math.isnan(candidate.lead) else candidate.lead
             del candidate
         lead = max(leads.values(), default=-math.inf)
-        if lead > -(tuning.handicap / 2 if is_dense else tuning.least_lead):
+        # A spectrum with no grid in sight merely ties with the diagonal, which is no promise.
+        margin = tuning.handicap / 2 if is_dense else tuning.least_lead * (len(leads) > 1)
+        if lead > -margin:
             self._promising[family] = max(leads, key=leads.__getitem__)
             return 4 if self.winner else 2
         return 4 if is_dense or lead > -tuning.handicap else 16
