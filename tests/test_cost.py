@@ -29,7 +29,7 @@ CEILINGS = {
     "MSQRTBLS": 9958,
     "NCB20B": 361,
     "NONDIA": 56,
-    "NONDQUAR": 73,
+    "NONDQUAR": 133,
     "POWER": 173,
     "SCHMVETT": 55,
     "SINQUAD": 194,

@@ -21,7 +21,7 @@ from negcurv.evaluation.derivatives import compare
 from negcurv.evaluation.objective import Objective
 from negcurv.evaluation.sizes import initial_sizes
 from negcurv.hessian.forms import make_hessian
-from negcurv.hessian.operator import Hessian
+from negcurv.hessian.operator import Hessian, NoMatrix
 from negcurv.interop.args import apply_args
 from negcurv.interop.shapes import read_start, start_for
 from negcurv.options import DEFAULT, Stream, resolve, suggest
@@ -243,7 +243,7 @@ def _run(call: Call, carrier: Carrier, observers: list[Observer]) -> tuple[Run, 
     """Assemble the solver's parts, and run them."""
     options, space, box = call.options, call.space, call.box
     budget = Budget(space, options.max_time, options.max_products, options.maxiter, options.maxfun)
-    objective, hessian = _wrap(call.functions, space, budget, box)
+    objective, hessian = _wrap(call.functions, space, budget, box, options.tuning.audits)
     run = Run(objective, hessian, options, call.scaling)
     return run, carrier.minimize(run, call.start.pop, observers)
 
@@ -317,7 +317,10 @@ def check_derivatives(
         message = f"The {culprit} is not finite at x."
         return DerivativeCheck(False, culprit, math.nan, math.nan, math.nan, message)
     objective.use_sizes(initial_sizes(x, point.f, point.g))
-    return compare(objective, hessian, point, resolve(seed=seed).generator(Stream.AUDIT))
+    try:
+        return compare(objective, hessian, point, resolve(seed=seed).generator(Stream.AUDIT))
+    except NoMatrix as halt:
+        raise halt.__cause__ or halt from None
 
 
 def _wrap(
@@ -325,9 +328,10 @@ def _wrap(
     space: Space,
     budget: Budget,
     box: Box | None = None,
+    tests_jac: bool = True,
 ) -> tuple[Objective, Hessian]:
     fun, jac, hess, hessp, args = functions
-    objective = Objective(fun, jac, args, space, budget, box)
+    objective = Objective(fun, jac, args, space, budget, box, tests_jac)
     return objective, make_hessian(hess, hessp, args, objective, space, budget)
 
 

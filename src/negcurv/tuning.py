@@ -33,8 +33,16 @@ class Tuning:
     negligible_step: float = 1e-4
     #: A run that can go no further may leave a gain that is the square of that.
     small_gain: float = 1e-8
-    #: No slope of rounding error promises this part of f, over a step of the variable's own size.
+    #: No fall counts as more than this multiple of |f|, so a bad start excuses nothing,
+    fall_over_f: float = 1e4
+    #: unless f is within this factor of the Newton decrement, and so tends to 0.
+    vanishing: float = 2.5
+    #: No noise that has gone unnoticed gains this part of the fall.
     plain_gain: float = 1e-6
+    #: A sum of squares this small beside the squares of its terms is zero.
+    zero_residual: float = 1e-20
+    #: A squared slope this many times what a negligible gain allows belongs to a kink.
+    kink_slope: float = 1e3
     #: This many steps in a row that gain ever less, but do not shrink, show an exponential tail.
     tail_steps: float = 5
     #: Noise is known from a few samples, so it may be this many times larger.
@@ -78,8 +86,25 @@ class Tuning:
     # --- The curvature check ---
     #: Curvature this small beside a typical eigenvalue is not worth a step.
     negligible_curvature: float = 1e-3
+    #: If the check's least Ritz value is this many times its shift, no eigenvalue lies near 0.
+    clear_curvature: float = 4
+    #: Below its tolerance the check may take these iterations, and this part of the run's cost.
+    deep_iterations: int = 5
+    deep_share: float = 0.04
+    #: The part is larger if so few eigenvalues lie near 0 that CG can tell them apart,
+    few_soft_modes: float = 16
+    few_modes_share: float = 0.25
+    #: and larger still if the steps were this small a part of the cost, and so have seen little.
+    short_run: float = 0.05
+    short_run_share: float = 8
+    #: The scaled check may take this many iterations more than the run has cost.
+    scaled_check: int = 500
+    #: A differenced product is compared with the change in g over a step of this relative length.
+    long_step: float = 1e-3
     #: With products less accurate than this, the tolerance would let a maximum pass.
     largest_product_error: float = 0.3
+    #: The ceiling on the tolerance, beside a typical eigenvalue.
+    largest_tolerance: float = 0.03
     #: The products of the quick check. Most real saddles show within ten.
     quick_products: int = 30
     #: Scaling, Newton's test and the check take about this many products from CG, and more after

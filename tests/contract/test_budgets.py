@@ -25,6 +25,7 @@ FIELDS = {
     *("x", "fun", "jac", "gnorm", "success", "status", "message", "second_order", "history"),
     *(
         "inconclusive_cause",
+        "curvature_tolerance",
         "nit",
         "nfev",
         "njev",

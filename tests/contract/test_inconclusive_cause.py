@@ -48,15 +48,15 @@ def test_noisy_products():
 
 
 def test_unconfirmed_curvature():
-    # The product claims a little negative curvature along a variable in which f only rises.
-    weights, error = np.array([1.0, 0.0]), np.array([0.0, -5e-3])
+    # The well is real, but so shallow that ftol counts its depth as no gain.
+    weights = np.array([1.0, -5e-3])
     case = separable(
         lambda x: 1 + weights * x**2 / 2 + x**4,
         lambda x: weights * x + 4 * x**3,
-        lambda x: weights + 12 * x**2 + error,
+        lambda x: weights + 12 * x**2,
         *[0, 0],
     )
-    assert_cause(negcurv.solve(case), "unconfirmed curvature")
+    assert_cause(negcurv.solve(case, ftol=1e-3), "unconfirmed curvature")
 
 
 def test_degenerate_bounds():

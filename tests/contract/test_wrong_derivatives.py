@@ -6,6 +6,7 @@ from contract.cases import ROSENBROCK, WELLS, Q, Spy, assert_honest, assert_solv
 
 import negcurv
 from negcurv import Status
+from negcurv.solver.audit import probe_derivatives
 
 NAMES = ["fun", "jac", "hessp"]
 
@@ -104,7 +105,7 @@ def test_a_ripple_far_from_zero_is_no_fault(offset):
     assert negcurv.solve(case).status is not Status.BAD_DERIVATIVES
 
 
-def test_the_last_step_stands_in_for_the_audit_only_where_it_would_agree(monkeypatch):
+def test_the_test_of_the_products_stands_in_for_the_audit_only_where_it_would_agree(monkeypatch):
     def runs(error):
         for seed in range(20):
             random = np.random.default_rng(seed)
@@ -112,7 +113,10 @@ def test_the_last_step_stands_in_for_the_audit_only_where_it_would_agree(monkeyp
             fun, jac = lambda x, w, _: w @ x**2 / 2, lambda x, w, shift: w * x + shift
             yield negcurv.minimize(fun, random.normal(size=5), (weights, shift), jac=jac)
 
+    def unconfirmed(*given):
+        return probe_derivatives(*given)._replace(gradient=False)
+
     wrong, right = [run.status for run in runs(1e-2)], sum(run.nfev for run in runs(0.0))
-    monkeypatch.setattr("negcurv.solver.examination.step_confirms_gradient", lambda *_: False)
+    monkeypatch.setattr("negcurv.solver.examination.probe_derivatives", unconfirmed)
     assert wrong == [run.status for run in runs(1e-2)] and Status.BAD_DERIVATIVES in wrong
     assert right < sum(run.nfev for run in runs(0.0))

@@ -59,7 +59,9 @@ def test_the_plain_check_has_the_tolerance_that_it_promises(scale, depth):
     values[0] = -depth * min(1e-5**0.5, 1e-3 * np.sqrt(np.mean(values**2)))
     matrix = with_spectrum(values)
     verdict = measured(matrix, gtol=1e-5)[0].check(None, False)
-    assert type(verdict) is (NegativeCurvature if depth > 1 else Verified) and not verdict.strict
+    assert type(verdict) is (NegativeCurvature if depth > 1 else Verified)
+    if 0 < depth < 1:
+        assert verdict.faint[0].vector @ matrix @ verdict.faint[0].vector < 0
     if depth > 1:
         assert verdict.d.vector @ matrix @ verdict.d.vector == pytest.approx(values[0], rel=1e-2)
 
@@ -67,7 +69,7 @@ def test_the_plain_check_has_the_tolerance_that_it_promises(scale, depth):
 def test_the_strict_check_finds_a_saddle_in_small_units():
     matrix = with_spectrum(np.linspace(-1, 10, N)) * np.outer(UNITS, UNITS)
     verdict = measured(matrix)[0].check(None, True)
-    assert verdict.strict and verdict.d.vector @ matrix @ verdict.d.vector < 0
+    assert verdict.d.vector @ matrix @ verdict.d.vector < 0
 
 
 def test_the_check_sees_only_the_free_variables():
@@ -84,4 +86,4 @@ def test_differences_that_are_far_from_symmetric_verify_nothing(strict):
     bench = Bench(np.diag([-0.5, *np.ones(N - 1)]) + skew - skew.T, np.zeros(N))
     bench.hessian.differenced = True
     verdict = DenseModel(bench.hessian, bench.point, None, resolve()).check(None, strict)
-    assert verdict == Inconclusive(Cause.NOISY_PRODUCTS, strict)
+    assert type(verdict) is Inconclusive and verdict.cause is Cause.NOISY_PRODUCTS

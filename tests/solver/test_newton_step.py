@@ -6,30 +6,34 @@ import numpy as np
 import pytest
 from krylov.bench import Bench
 
-from negcurv.evaluation.noise import NO_NOISE, Noise
+from negcurv.evaluation.noise import Noise
 from negcurv.options import resolve
 from negcurv.second_order.dense import DenseModel
-from negcurv.solver.newton_step import Context, examine_newton_step
+from negcurv.solver.newton_step import Context, NewtonsTest
+from negcurv.solver.start import search_limits
 from negcurv.solver.stopping import NewtonTest
 from negcurv.tuning import DEFAULT
 
 NO_HISTORY = Context(*[False] * len(Context._fields))._replace(
-    decrease=1.0, noise=NO_NOISE, least_gain=-math.inf, last_decrement=math.inf, last_norm=math.inf
+    decrease=1.0, noise=None, least_gain=-math.inf, last_decrement=math.inf, last_norm=math.inf
 )
 
 
 def examine(curvatures, g, **context):
-    """Return the test at x = 0, where each variable has the size 1, after f has fallen by 1."""
+    """Return the test at x = 0, where each size is 1, after f has fallen from 2 to 1."""
     bench = Bench(np.diag(np.array(curvatures, float)), np.array(g, float))
+    value = bench.objective._fun
+    bench.objective._fun, bench.point.f = lambda x: 1 + value(x), 1.0
     model = DenseModel(bench.hessian, bench.point, None, resolve())
     context = NO_HISTORY._replace(**context)
-    return examine_newton_step(bench.objective, bench.point, model, context, DEFAULT).test
+    limits = search_limits(bench.objective, bench.point, resolve(), None)
+    return NewtonsTest(bench.objective, limits, bench.point, model, context, DEFAULT).run().test
 
 
 def with_noise(curvatures, g, deviations):
     deviations = np.array(deviations, float)
-    noise = Noise(0.0, 1e-15, deviations, deviations, np.linalg.norm(deviations))
-    return examine(curvatures, g, noise=noise, noise_holds=True)
+    noise = Noise(1.0, 1e-15, deviations, deviations, np.linalg.norm(deviations))
+    return examine(curvatures, g, noise=noise)
 
 
 @pytest.mark.parametrize(

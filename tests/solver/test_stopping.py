@@ -18,9 +18,9 @@ UNCHECKED, QUICK = GTOL._replace(checks_curvature=False), GTOL._replace(quick=Tr
 NO_JAC, NO_AUDIT = GTOL._replace(fits_gradient=True), GTOL._replace(audits=False)
 
 VERIFIED, SADDLE, STRICT_SADDLE = Verified(0.0), *(NegativeCurvature(None, s) for s in (0, 1))
-CUT_SHORT, STRICT_CUT_SHORT = (Inconclusive(Cause.ITERATION_LIMIT, s) for s in (False, True))
-NOISY, STRICT_NOISY = (Inconclusive(Cause.NOISY_PRODUCTS, s) for s in (False, True))
-VERDICTS = VERIFIED, SADDLE, STRICT_SADDLE, CUT_SHORT, STRICT_CUT_SHORT, NOISY, STRICT_NOISY
+CUT_SHORT, NOISY = Inconclusive(Cause.ITERATION_LIMIT), Inconclusive(Cause.NOISY_PRODUCTS)
+FAINT, PROVEN = Verified(0.0, faint=("d",)), NegativeCurvature(None, True, lower="point")
+VERDICTS = VERIFIED, SADDLE, STRICT_SADDLE, CUT_SHORT, NOISY, FAINT, PROVEN
 
 
 def known(facts, verdict=None):
@@ -54,7 +54,7 @@ STUCK = "stalled noise_measured differences_fitted"
         (DEFAULT, "small_gradient nearly_converged newton", "NEWTON_STEP"),
         (DEFAULT, "small_gradient nearly_converged newton out_of_iterations", "STOP_AT_MAXITER"),
         (DEFAULT, "small_gradient nearly_converged suspects_noise", "MEASURE_NOISE"),
-        (DEFAULT, "small_gradient negligible suspects_noise", "CHECK_CURVATURE"),
+        (DEFAULT, "small_gradient negligible suspects_noise", "TEST_PRODUCTS"),
         (GTOL, "small_gradient", "MEASURE_HESSIAN"),
         (GTOL, "small_gradient check_premature", "STEP"),
         (GTOL, "small_gradient check_premature stalled", "MEASURE_HESSIAN"),
@@ -66,7 +66,7 @@ STUCK = "stalled noise_measured differences_fitted"
         (DEFAULT, f"{STUCK} newton audited", "NEWTON_STEP"),
         (DEFAULT, f"{STUCK} newton audited newton_step_failed", "STOP_STALLED"),
         (DEFAULT, f"{STUCK} newton audited stalled_for_good", "STOP_STALLED"),
-        (DEFAULT, f"{STUCK} within_noise", "CHECK_CURVATURE"),
+        (DEFAULT, f"{STUCK} within_noise", "TEST_PRODUCTS"),
         (GTOL, f"{STUCK} within_noise audited newton_step_failed", "STOP_STALLED"),
         (DEFAULT, "tail_blocked", "MEASURE_HESSIAN"),
         (GTOL, "tail_blocked", "STEP"),
@@ -74,7 +74,11 @@ STUCK = "stalled noise_measured differences_fitted"
         (DEFAULT, "newton_recovery newton", "NEWTON_STEP"),
         (GTOL, "small_gradient", "MEASURE_HESSIAN"),
         (GTOL, "small_gradient stalled", "MEASURE_HESSIAN"),
-        (GTOL, "small_gradient hessian_measured out_of_iterations", "CHECK_CURVATURE"),
+        (GTOL, "small_gradient hessian_measured out_of_iterations", "TEST_PRODUCTS"),
+        (GTOL, "small_gradient hessian_measured products_tested", "CHECK_CURVATURE"),
+        (GTOL, "small_gradient hessian_measured products_tested products_in_doubt", "AUDIT"),
+        (GTOL, "wrong_products", "USE_DIFFERENCES"),
+        (NO_AUDIT, "small_gradient hessian_measured", "CHECK_CURVATURE"),
         (GTOL, "small_gradient lower_point", "MEASURE_NOISE"),
         (GTOL, "small_gradient lower_point noise_measured", "RETURN_TO_LOWEST"),
         (GTOL, "small_gradient lower_point noise_measured out_of_iterations", "MEASURE_HESSIAN"),
@@ -101,9 +105,11 @@ def test_the_action_before_a_verdict(policy, facts, action):
         (GTOL, SADDLE, "out_of_iterations", "STOP_AT_MAXITER"),
         (GTOL, STRICT_SADDLE, "out_of_iterations", "RECHECK_CURVATURE"),
         (GTOL, NOISY, "audited", "STOP_WITH_SUCCESS"),
-        (GTOL, STRICT_CUT_SHORT, "audited", "RECHECK_CURVATURE"),
-        (QUICK, STRICT_CUT_SHORT, "audited", "STOP_WITH_SUCCESS"),
-        (QUICK, STRICT_NOISY, "audited", "RECHECK_CURVATURE"),
+        (GTOL, NOISY, "audited strict_check_failed", "RECHECK_CURVATURE"),
+        (QUICK, CUT_SHORT, "audited", "STOP_WITH_SUCCESS"),
+        (GTOL, FAINT, "audited", "TRY_CURVATURE"),
+        (GTOL, FAINT, "noise_suspected", "MEASURE_NOISE"),
+        (GTOL, PROVEN, "out_of_iterations", "STOP_AT_MAXITER"),
     ],
 )
 def test_the_action_after_a_verdict(policy, verdict, facts, action):
@@ -198,6 +204,8 @@ def samples():
             e.newton = draw.choice((None, draw_newton_test(draw)))
             e.verdict = draw.choice((None, *VERDICTS))
         e.newton_step_failed &= e.stalled
+        e.wrong_products &= draw.random() < 0.1
+        e.strict_check_failed &= e.verdict is not None
         found.append((e, policy))
     return found
 
@@ -218,7 +226,7 @@ def test_deciding_changes_nothing_and_every_action_has_a_use():
         before = replace(e)
         seen.add(decide(e, policy))
         assert e == before
-    assert seen == set(Action) - {Action.USE_DIFFERENCES}
+    assert seen == set(Action)
 
 
 def test_a_stall_is_declared_only_after_every_remedy():
@@ -231,7 +239,7 @@ def test_a_success_has_a_reason_and_the_check_that_was_asked_for():
     for e, policy in leading_to(Action.STOP_WITH_SUCCESS):
         assert reason(e, policy) is not None and (e.out_of_iterations or not e.lower_point)
         if policy.checks_curvature:
-            assert isinstance(e.verdict, Verified | Inconclusive)
+            assert isinstance(e.verdict, Verified | Inconclusive) and not e.verdict.faint
             confirmed = e.gradient_confirmed and isinstance(e.verdict, Verified)
             assert e.audited or confirmed or not policy.audits
         if policy.fits_gradient and reason(e, policy) is Reason.GTOL:
@@ -261,7 +269,8 @@ def outcome(action, e, draw):
         Action.STEP: stall,
         Action.NEWTON_STEP: {"newton_step_failed": True} if e.stalled else stall,
         Action.FOLLOW_NEGATIVE_CURVATURE: {
-            "verdict": Inconclusive(Cause.UNCONFIRMED_CURVATURE, e.verdict and e.verdict.strict)
+            "verdict": Inconclusive(Cause.UNCONFIRMED_CURVATURE),
+            "strict_check_failed": e.verdict is STRICT_SADDLE,
         },
         Action.EXTRAPOLATE: {"extrapolation_due": False},
         Action.MEASURE_NOISE: {"noise_measured": True, "newton": None, "differences_fitted": False},
@@ -269,14 +278,19 @@ def outcome(action, e, draw):
         | unmeasured
         if e.noise_measured or draw.random() < 0.5
         else {"noise_suspected": True},
-        Action.AUDIT: {"audited": True},
+        Action.AUDIT: {"audited": True, "products_in_doubt": False},
+        Action.TEST_PRODUCTS: {"products_tested": True, "products_in_doubt": draw.random() < 0.5},
+        Action.TRY_CURVATURE: {"verdict": draw.choice((VERIFIED, PROVEN))},
         Action.MEASURE_HESSIAN: {
             "hessian_measured": True,
             "differences_in_doubt": draw.random() < 0.5,
         },
         Action.TEST_NEWTON_STEP: {"newton": draw_newton_test(draw)},
         Action.CHECK_CURVATURE: {"verdict": draw.choice(VERDICTS)},
-        Action.RECHECK_CURVATURE: {"verdict": draw.choice([v for v in VERDICTS if not v.strict])},
+        Action.RECHECK_CURVATURE: {
+            "verdict": draw.choice([v for v in VERDICTS if v is not STRICT_SADDLE]),
+            "strict_check_failed": False,
+        },
     }
     return replace(e, **changes[action]) if action in changes else None
 

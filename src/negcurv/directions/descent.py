@@ -197,7 +197,8 @@ class Descent(Resumable):
         work = self.work
         if work.structure is FACTORED:
             inverse = self.factors.inverse
-            origin = Origin.COMPLETE_FACTOR if work.complete else Origin.INCOMPLETE_FACTOR
+            complete = Origin.COMPLETE_FACTOR if work.unshifted else Origin.MODIFIED_FACTOR
+            origin = complete if work.complete else Origin.INCOMPLETE_FACTOR
         elif self._user:
             inverse = on_free_variables(self._user.inverse(point), active, self._space)
             origin = Origin.USER

@@ -6,11 +6,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from negcurv.backend.compiled import Array
-from negcurv.backend.memory import refuse_if_too_large
-
 _DIFFERENCES = ("2-point", "3-point", "cs")
 
 
@@ -44,30 +39,6 @@ def check_functions(fun: Any, jac: Any, hess: Any, hessp: Any, args: Any) -> Fun
     if not (hessp is None or callable(hessp)):
         raise TypeError(f"hessp must be callable or None, not {type(hessp).__name__}")
     return Functions(fun, jac, hess, hessp, args if isinstance(args, tuple) else (args,))
-
-
-def check_start(x0: Any, name: str = "x0", may_be_empty: bool = False) -> Array:
-    """Return `x0` as a new float64 vector."""
-    if x0 is None:
-        raise ValueError(f"{name} must be an array of numbers, not None")
-    try:
-        given = np.atleast_1d(np.asarray(x0))
-        if given.dtype.kind == "O":
-            given = given.astype(np.float64)
-    except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{name} must be a vector of real numbers: {error}") from error
-    if given.dtype.kind not in "biuf":
-        kind = "complex" if given.dtype.kind == "c" else given.dtype
-        raise ValueError(f"{name} must hold real numbers, not {kind} ones")
-    if given.ndim != 1:
-        raise ValueError(f"{name} must have one dimension, but has shape {given.shape}")
-    if given.size == 0 and not may_be_empty:
-        raise ValueError(f"{name} is empty")
-    refuse_if_too_large(given.size)
-    x = np.array(given, dtype=np.float64, order="C")
-    if np.count_nonzero(np.isfinite(x)) < x.size:
-        raise ValueError(f"{name} holds NaN or infinity, first at index {np.isfinite(x).argmin()}")
-    return x
 
 
 def refuse_constraints(constraints: Any) -> None:

@@ -21,6 +21,8 @@ _TOLERANCE = 1e-5
 _REACH = 2 * max(_STEPS)
 # If every step changes f by this part of itself, x is so near a pole that differences say nothing.
 _POLE = 0.1
+#: A relative error above this suggests the wrong sign.
+WRONG_SIGN = 1.99
 
 _FAULTS = {
     "gradient": "The gradient (jac) does not match differences of fun",
@@ -78,7 +80,11 @@ def compare(
     elif errors[culprit] == math.inf:
         message = f"The Hessian product ({name}) is not finite."
     else:
-        hint = ": its sign looks wrong" if culprit != "symmetry" and errors[culprit] > 1.99 else ""
+        hint = (
+            ": its sign looks wrong"
+            if culprit != "symmetry" and errors[culprit] > WRONG_SIGN
+            else ""
+        )
         fault = _FAULTS[culprit].format(name)
         message = f"{fault}{hint} (relative error {errors[culprit]:.1e})."
     gradient, product = errors.get("gradient", math.nan), errors.get("product", math.nan)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from negcurv.backend.compiled import Array
+from negcurv.backend.compiled import EPS, Array
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.evaluation.probes import SHRINK
 
@@ -140,11 +140,14 @@ def _follow(
         and sum(not space.any(not row[:-1].all()) for row in same) > (_POINTS - 1) / 2
     )
     flat_f = same[:, -1].sum() > (_POINTS - 1) / 2
+    rounding = 8 * EPS * float(np.abs(rows[:, -1]).max())
     rows -= rows[0].copy()  # The weights below cancel a constant only up to rounding.
     lower_order = np.abs(_differences(rows, _ORDER - 1)).max(axis=0)
     samples = _differences(rows, _ORDER)
     deviations = np.hypot(*samples) / math.sqrt(2)
     deviations[lower_order > _UNLIKE**2 * deviations] = 0.0
+    # Beside a minimum of about 0, the values on the ray are rounded far more than the iterate's.
+    deviations[-1] *= deviations[-1] > rounding or abs(point.f) > rounding / (_UNLIKE * EPS)
     return _Ray(deviations, samples[0], flat_f, flat_g)
 
 

@@ -43,7 +43,8 @@ class Point:
 class Objective:
     """The user's `fun` and `jac`. Each call gets its own copy of x, and results are copied out.
 
-    `jac` is a callable, True if `fun` returns both, or None for differences.
+    `jac` is a callable, True if `fun` returns both, or None for differences. As under L-BFGS-B, a
+    callable may rely on the last call of `fun`. With `tests_jac` that is found out and allowed for.
 
     Attributes
     ----------
@@ -69,6 +70,7 @@ class Objective:
         space: Space,
         budget: Budget,
         box: Box | None = None,
+        tests_jac: bool = True,
     ):
         self._fun, self._jac, self._args = fun, jac, args
         self.space, self.budget, self.box = space, budget, box
@@ -79,7 +81,11 @@ class Objective:
         self.lowest = Point(np.empty(0), math.inf)
         self._value = space.guard(self._call_fun, lambda: math.nan)
         self._both = space.guard(self._call_both, lambda: (math.nan, space.missing()))
-        self._gradient = space.guard(self._call_jac, space.missing)
+        self._jac_alone = space.guard(self._call_jac, space.missing)
+        # The last x that `fun` has seen, and the last point that has its gradient from `jac`.
+        self._last_x: Array | None = None
+        self._known: Point | None = None
+        self._jac_needs_fun = None if tests_jac else False
         if budget.maxfun < math.inf:
             self._value = self._within_maxfun(self._value)
             self._both = self._within_maxfun(self._both)
@@ -101,6 +107,7 @@ class Objective:
                 self.attach_differences(point, self._differences(point.x, point.f))
             else:
                 self._attach(point, self._gradient(point.x))
+                self._known = point if self._jac_needs_fun is None else None
         if point.gnorm < math.inf:
             return True
         return self.box is not None and self._mend_on_bounds(point, self.box)
@@ -177,6 +184,24 @@ class Objective:
         slopes, point.curvatures, _ = np.array(differences).T.copy()
         self._attach(point, slopes)
 
+    def _gradient(self, x: Array) -> Array:
+        if x is not self._last_x:
+            if self._jac_needs_fun is None and self._known:
+                self._jac_needs_fun, self._known = self._is_stale_at(self._known), None
+            if self._jac_needs_fun is not False:
+                self._value(x)
+        return self._jac_alone(x)
+
+    def _is_stale_at(self, known: Point) -> bool:
+        """Say whether `jac` changes its answer at a `known` point once `fun` has been elsewhere."""
+        if self._last_x is known.x:
+            step = 1e-6 * self.sizes.at(known.x) * (2 + np.sin(np.arange(known.x.size)))
+            step = self.box.inwards(known.x, step, 2.0) if self.box else step
+            self._attempt(self._value, known.x + step, lambda: math.nan)
+        again = self._attempt(self._jac_alone, known.x, self.space.missing)
+        g = known.g if known.given_g is None else known.given_g
+        return self.space.any(not np.array_equal(again, g, equal_nan=True))
+
     def _differences(self, x: Array, f: float) -> list[Difference]:
         moved, fixed = x.copy(), self.box.fixed if self.box else np.zeros(x.size, bool)
         return [
@@ -225,7 +250,7 @@ class Objective:
         point.gnorm = box.projected_norm(point.x, g, space) if box else space.norm(g)
 
     def _call_fun(self, x: Array) -> float:
-        self.nfev += 1
+        self.nfev, self._last_x = self.nfev + 1, x
         given = self._fun(x.copy(), *self._args) if self._args else self._fun(x.copy())
         f = as_scalar(given, "fun")
         if self.nfev == 1:

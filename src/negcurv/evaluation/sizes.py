@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from negcurv.backend.compiled import EPS, Array
+from negcurv.backend.space import Space
 
 # Differences lose little to a size that is wrong by less than this factor.
 _CLEARLY_SMALL = 1e-2
@@ -47,6 +48,23 @@ class Sizes(NamedTuple):
         """Return the sizes that give these `steps` at `x`."""
         ratios = steps / (relative * self.unfitted(x))
         return Sizes(self.typical, np.minimum(ratios, 1.0), np.where(ratios > 1, steps, 0.0))
+
+
+@np.errstate(all="ignore")
+def sizes_at(x: Array, f: float, diagonal: Array, old: Sizes, space: Space) -> Sizes | None:
+    """Return sizes that suit the iterate `x`, where H has this `diagonal`, unless the `old` do.
+
+    A variable is no larger than a change in it that changes f as much as the large variables do, or
+    by all of f. Where both tend to 0 with x, nothing says how large a variable is.
+    """
+    changes = diagonal * x * x
+    change = space.total(float(changes[np.abs(x) > _CLEARLY_SMALL].sum()))
+    if not 0 <= f <= space.size * space.total(float(changes.sum())):
+        change = max(change, abs(f))
+    typical = np.minimum(np.sqrt(change / diagonal), 1.0)
+    ratios = (np.abs(x) + typical) / old.unfitted(x)
+    wrong = (typical > 0) & (diagonal > 0) & (np.minimum(ratios, 1 / ratios) < _CLEARLY_SMALL)
+    return Sizes(np.where(wrong, typical, old.typical)) if space.any(bool(wrong.any())) else None
 
 
 def initial_sizes(x: Array, f: float, g: Array | None) -> Sizes:

@@ -62,6 +62,11 @@ class FromGradients(Hessian):
         if self._given:
             self.steps, self.noise = self._given.lengths, DEVIATIONS * self._given.error
 
+    def use_steps(self, given: Steps) -> None:
+        """Take central differences with these steps from now on."""
+        self._central, self._given = True, given
+        self.release()
+
     def release(self) -> None:
         super().release()
         self._g = self.steps = self.x

@@ -14,7 +14,8 @@ from negcurv.evaluation.objective import Objective
 from negcurv.evaluation.returned import as_action
 from negcurv.hessian.differenced import FromGradients
 from negcurv.hessian.linearized import Linearized
-from negcurv.hessian.operator import Hessian
+from negcurv.hessian.operator import Hessian, NoMatrix
+from negcurv.result import Status
 
 
 def make_hessian(
@@ -73,13 +74,24 @@ class FromMatrix(Hessian):
 
     def __init__(self, hess: Callable[..., Any], args: tuple, space: Space, budget: Budget):
         super().__init__(space, budget)
-        self._hess, self._hess_args = hess, args
+        self._hess, self._hess_args, self._has_worked = hess, args, False
         self._bound: Callable[[], Array | None] = lambda: None
 
     def bind(self, x: Array, g: Array) -> None:
         if self._bound() is x:
             return
-        matrix = self._hess(x.copy(), *self._hess_args)
+        try:
+            matrix = self._hess(x.copy(), *self._hess_args)
+        except (NotImplementedError, ValueError) as error:
+            # Some libraries pass every method a hess that works for none, as L-BFGS-B ignores it.
+            if self._has_worked or self.space.distributed:
+                raise
+            cause, remedy = (
+                f"hess raised {error!r}",
+                "Differences of the gradient were used instead",
+            )
+            raise NoMatrix(Status.BAD_DERIVATIVES, cause, remedy) from error
+        self._has_worked = True
         action = as_action(matrix, x.size, "hess")
         self.sparsity = matrix if issparse(matrix) else None
         self.function = lambda _, v: action(v)

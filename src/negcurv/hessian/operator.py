@@ -27,6 +27,10 @@ class ProductNotFinite(Halt):
     """Ends the run, unless it can go on with products of another form."""
 
 
+class NoMatrix(Halt):
+    """`hess` has raised an error at its first call, so the run goes on with differences."""
+
+
 class Hessian(LinearOperator):
     """H at one point after another, as ``function(x_copy, v, *args)``.
 

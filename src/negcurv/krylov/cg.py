@@ -115,10 +115,11 @@ class ConjugateGradient:
         return self._result()
 
     def resume(self, iterations: int) -> CGResult:
-        """Go on with a run that builds no s and met its limit. The count starts anew."""
+        """Go on with a run that met its limit. The count starts anew."""
         c = self._state
         before, c.exit = c.k, CGExit.CONVERGED
         c.max_iterations += iterations
+        c.alpha = 0.0  # The last term has joined s.
         self._iterate(Stage.DIRECTION)
         return self._result()._replace(iterations=max(c.k - before, 1))
 

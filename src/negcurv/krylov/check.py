@@ -10,12 +10,9 @@ import math
 from enum import Enum
 from typing import NamedTuple, TypeAlias
 
-from negcurv.backend.compiled import Array
-from negcurv.hessian.operator import Hessian
-from negcurv.krylov.cg import IN_CACHE, ConjugateGradient
-from negcurv.krylov.inverse import Inverse
+from negcurv.evaluation.objective import Point
 from negcurv.krylov.ritz import CurvatureDirection
-from negcurv.krylov.rules import CGExit, CGResult, CGRules
+from negcurv.krylov.rules import CGRules
 
 #: The chance that the check passes an eigenvalue below its tolerance.
 MISS_PROBABILITY = 1e-3
@@ -34,34 +31,37 @@ class Cause(Enum):
 
 
 class Verified(NamedTuple):
-    """S H S has no eigenvalue below -`tolerance`, where S is I unless `strict`."""
+    """H has no eigenvalue below -`tolerance`."""
 
     tolerance: float
-    #: Whether the check was scaled or tightened beyond the tolerance that the verdict promises.
-    strict: bool = False
+    #: Directions along which H may curve downwards by less. Only f can tell.
+    faint: tuple[CurvatureDirection, ...] = ()
 
 
 class NegativeCurvature(NamedTuple):
     """H curves downwards along `d`."""
 
     d: CurvatureDirection
+    #: Whether it took scaling to show that, or a search below the tolerance.
     strict: bool = False
+    #: A point along `d` at which f has proved lower.
+    lower: Point | None = None
 
 
 class Inconclusive(NamedTuple):
     """The check could not decide."""
 
     cause: Cause
-    strict: bool = False
+    faint: tuple[CurvatureDirection, ...] = ()
 
 
 Verdict: TypeAlias = Verified | NegativeCurvature | Inconclusive
 
 
-def check_rules(shift: float, max_iterations: int) -> CGRules:
+def check_rules(shift: float, max_iterations: int, builds_s: bool = False) -> CGRules:
     """Return rules under which convergence shows that no eigenvalue is below -`shift`."""
     tolerance = MISS_PROBABILITY * math.sqrt(math.pi / 2)
-    return CGRules(tolerance, max_iterations, math.inf, _RITZ_TOLERANCE, False, shift, False)
+    return CGRules(tolerance, max_iterations, math.inf, _RITZ_TOLERANCE, False, shift, builds_s)
 
 
 def iterations_left(done: int, residual: float, n: int) -> float:
@@ -70,30 +70,3 @@ def iterations_left(done: int, residual: float, n: int) -> float:
     if not last < residual < first:
         return math.inf
     return done * math.log(residual / last) / math.log(first / residual)
-
-
-def check_curvature(
-    cg: ConjugateGradient,
-    operator: Hessian,
-    inverse: Inverse,
-    tolerance: float,
-    b: Array | None,
-    limit: int,
-    g: Array,
-) -> tuple[Verdict, CGResult]:
-    """Look for curvature of `operator` below -`tolerance`, in at most `limit` iterations.
-
-    `b` is the standard normal start, or None to go on with a run that met its limit. A direction is
-    turned downhill on the gradient `g`.
-    """
-    if b is None:
-        run = cg.resume(limit)
-    else:
-        store = cg.space.max_local_size <= IN_CACHE
-        run = cg.run(b, cg.space.norm(b), inverse, check_rules(tolerance, limit), store, operator)
-    if run.indefinite or run.breakdown:
-        d = cg.curvature_direction(g, confirm=True, ceiling=-tolerance / 2)
-        return NegativeCurvature(d) if d else Inconclusive(Cause.UNCONFIRMED_CURVATURE), run
-    if run.exit is CGExit.CONVERGED:
-        return Verified(tolerance), run
-    return Inconclusive(Cause.ITERATION_LIMIT), run

@@ -19,6 +19,8 @@ class Origin(Enum):
     PAIRS = auto()
     USER = auto()
     INCOMPLETE_FACTOR = auto()
+    #: A complete factor that needed a larger shift than was asked for, and one that did not.
+    MODIFIED_FACTOR = auto()
     COMPLETE_FACTOR = auto()
 
 

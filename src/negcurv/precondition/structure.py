@@ -128,11 +128,11 @@ class Factors(Resumable):
     def factor(self, shift: float, active: Mask | None, work: float) -> Estimate:
         """Factor H + `shift` I on the free variables, unless the last factor serves.
 
-        A new face needs a new one. So does a larger `shift`, since the factor of a singular H does
+        A new face needs a new one. So does another `shift`, since the factor of a singular H does
         not precondition H + εI.
         """
         assert self.estimate is not None
-        if self._factor is None or shift > self._shift or self._differs(active, self._factor[1]):
+        if self._factor is None or shift != self._shift or self._differs(active, self._factor[1]):
             self._factor, self._shift = None, shift
             self._factor = self.estimate.factor(shift, active, work), active
         return self.estimate

@@ -13,7 +13,7 @@ from negcurv.precondition.offer import Preconditioners
 from negcurv.second_order.dense import DenseModel
 from negcurv.second_order.faces import check_in_box
 from negcurv.second_order.krylov import KrylovModel
-from negcurv.second_order.model import Model, either
+from negcurv.second_order.model import HessianModel, either
 
 
 class Curvature:
@@ -23,7 +23,7 @@ class Curvature:
 
     Attributes
     ----------
-    model : Model
+    model : HessianModel
         H on the other variables.
     """
 
@@ -45,7 +45,7 @@ class Curvature:
         space = objective.space
         free = space.size - (0 if active is None else int(space.total(int(active.sum()))))
         small = free <= self._dense_limit(stalled) and not space.distributed
-        self.model: Model
+        self.model: HessianModel
         if small or options.directions in DENSE_FINDERS:
             self.model = DenseModel(hessian, point, active, options)
         else:

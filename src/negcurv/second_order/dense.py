@@ -15,10 +15,12 @@ from negcurv.krylov.check import Cause, Inconclusive, NegativeCurvature, Verdict
 from negcurv.krylov.ritz import CurvatureDirection
 from negcurv.options import Options
 from negcurv.precondition.dense import rounding_rows, row_sizes
-from negcurv.second_order.model import either, tightened, tolerance
+from negcurv.second_order.model import either, tolerance
 
 # Eigenvalues this small beside H count as zero, since the rounding of g would govern their steps.
 _NULL_SPACE = 1e-11
+# The most directions that are left for f to decide.
+_CANDIDATES = 3
 
 
 class DenseModel:
@@ -29,6 +31,9 @@ class DenseModel:
     matrix : ndarray
         H on those variables.
     """
+
+    is_whole = True
+    scale: Array | None
 
     @np.errstate(all="ignore")
     def __init__(
@@ -41,6 +46,7 @@ class DenseModel:
         )
         hessian.move_to(point.x, point.g)
         measured = hessian.columns(self._free)
+        self.diagonal = self._spread(np.abs(measured.diagonal()))
         self.zero_rows: Mask | None = None
         self.rounding_rows: Mask | None = None
         if measured.size and self._tuning.deep_check:
@@ -55,6 +61,8 @@ class DenseModel:
             zero = self._spread(zero)
             self.zero_rows = zero if self.rounding_rows is None else zero & ~self.rounding_rows
         self._scale = scale = sizes**-0.5
+        self.scale, self._differenced = self._spread(scale), hessian.differenced
+        self.free = self._spread(scale > 0)
         outer = scale * scale[:, None]
         self._scaled, skew = self.matrix * outer, measured - self.matrix
         self._type_error = hessian.noise * math.sqrt(sizes.size)
@@ -62,64 +70,74 @@ class DenseModel:
         self._skew = _norm(skew * outer) if hessian.differenced else 0.0
         self._plain_skew = _norm(skew) if hessian.differenced else 0.0
         self.error = max(hessian.noise, self._skew / math.sqrt(sizes.size or 1))
+        self._unresolved: list[Array] = []
         self._whole: tuple[Array, Array] | None = None
 
     def product(self, v: Array) -> Array:
         """Return H v."""
         return self._spread(self.matrix @ v[self._free])
 
+    def unresolved(self) -> list[Array]:
+        """Return the eigenvectors whose values are within the error, and the rows that are."""
+        return self._unresolved
+
     @np.errstate(all="ignore")
     def newton(self, active: Mask | None, g: Array, limit: int) -> DescentPair:
         """Return Newton's step, with each eigenvalue replaced by its size."""
+        if (unmoved := either(self.zero_rows, self.rounding_rows)) is not None:
+            alone = unmoved if active is None else unmoved & ~active
+            active = either(active, unmoved)
         kept, (values, vectors) = self._face(active)
         scale, free = self._scale[kept], self._free[kept]
         floor = max(_NULL_SPACE * values.max(initial=1.0), self._skew)
-        s = np.zeros(self._n)
-        if (unmoved := either(self.zero_rows, self.rounding_rows)) is not None:
-            scale = scale * ~unmoved[free]
+        resolved, s = np.abs(values) > floor + self._type_error, np.zeros(self._n)
         terms = (scale * g[free]) @ vectors / np.maximum(np.abs(values), floor)
         s[free] = -scale * (vectors @ terms)
+        self._unresolved = [
+            self._direction(free, scale * v, g).vector for v in vectors.T[~resolved]
+        ]
+        if unmoved is not None:
+            self._unresolved += [np.eye(1, self._n, i)[0] for i in np.flatnonzero(alone).tolist()]
         d, kind = None, NEWTON
-        if values.size and values[0] < -max(floor, self._type_error):
+        if values.size and values[0] < 0 and resolved[0]:
             d, kind = self._direction(free, scale * vectors[:, 0], g), MODIFIED_NEWTON
+            d = d if d.curvature < 0 else None
         curvature = float(values @ (terms * terms))
         return DescentPair(s, float(g @ s), curvature, math.hypot(*s[free]), kind, d)
 
     @np.errstate(all="ignore")
     def check(self, active: Mask | None, strict: bool) -> Verdict:
-        """Compare the least eigenvalue with the tolerance."""
-        options, tuning, strict = self._options, self._tuning, strict and self._tuning.deep_check
+        """Compare the least eigenvalue with the tolerance, and report any that may be negative."""
         kept, (values, vectors) = self._face(active)
-        if not values.size or values[0] > self._skew + self._type_error:
-            return Verified(0.0, strict)
-        free, matrix = self._free[kept], self.matrix[kept][:, kept]
-        typical = _norm(matrix) / math.sqrt(values.size)
-        absolute = math.sqrt(options.gtol) if tuning.deep_check else 0.0
-        scale, skew = np.ones(values.size), self._plain_skew
-        if strict:
-            wanted = tightened(options.gtol, self._point.gnorm) if options.unit_free else absolute
-            absolute = min(wanted, tuning.negligible_curvature * typical)
-            scale, skew, matrix = self._scale[kept], self._skew, self._scaled[kept][:, kept]
-            typical = math.hypot(*values) / math.sqrt(values.size)
-        if not typical:
-            return Verified(0.0, strict)
-        error = max(self._type_error, skew / typical if tuning.deep_check else 0.0)
-        shifts = tolerance(absolute, scale, typical, error, tuning)
-        values, vectors = _eigh(matrix + np.diag(shifts))
-        if values[0] < 0:
+        error, deep = self._skew + self._type_error, self._tuning.deep_check
+        if not values.size or values[0] > error:
+            return Verified(0.0)
+        free, matrix, g = self._free[kept], self.matrix[kept][:, kept], self._point.g
+        faint: tuple[CurvatureDirection, ...] = ()
+        scaled = None
+        if deep:
             # Scaling gives a row of rounding error as much curvature as any other.
-            candidates = scale[:, None] * vectors
-            lengths = np.linalg.norm(candidates.T / (np.abs(self._point.x[free]) + 1), axis=1)
-            best = np.argmin(values / lengths**2) if strict else 0
-            d = self._direction(free, candidates[:, best], self._point.g)
-            return (
-                NegativeCurvature(d, strict)
-                if d
-                else Inconclusive(Cause.UNCONFIRMED_CURVATURE, strict)
+            doubted = values <= (error if self._differenced else 0.0)
+            candidates = (self._scale[kept, None] * vectors).T[doubted]
+            lengths = np.linalg.norm(candidates / (np.abs(self._point.x[free]) + 1), axis=1)
+            best = np.argsort(values[doubted] / lengths**2)[:_CANDIDATES]
+            faint = tuple(
+                self._direction(free, v, g, self._differenced * error) for v in candidates[best]
             )
-        if error > tuning.largest_product_error:
-            return Inconclusive(Cause.NOISY_PRODUCTS, strict)
-        return Verified(float(shifts.max()), strict)
+            clear = max(10 * error, self._tuning.negligible_curvature)
+            if strict and faint and values[best[0]] < -clear and faint[0].curvature < 0:
+                scaled = NegativeCurvature(faint[0], strict=True)
+        if not (typical := _norm(matrix) / math.sqrt(values.size)):
+            return Verified(0.0, faint)
+        error = max(self._type_error, self._plain_skew / typical if deep else 0.0)
+        absolute = math.sqrt(self._options.gtol) if deep else 0.0
+        shift = float(tolerance(absolute, 1.0, typical, error, self._tuning))
+        if error > self._tuning.largest_tolerance:
+            return scaled or Inconclusive(Cause.NOISY_PRODUCTS, faint)
+        values, vectors = _eigh(matrix)
+        if values[0] < -shift:
+            return NegativeCurvature(self._direction(free, vectors[:, 0], g))
+        return scaled or Verified(shift, faint)
 
     def _find_rounding_rows(self, hessian: Hessian, measured: Array) -> Mask:
         """Return the free variables that affect g only through rounding."""
@@ -151,13 +169,19 @@ class DenseModel:
         self._whole = self._whole or _eigh(self._scaled)
         return slice(None), self._whole
 
-    def _direction(self, free: np.ndarray, v: Array, g: Array) -> CurvatureDirection | None:
+    def _direction(
+        self, free: np.ndarray, v: Array, g: Array, error: float = 0.0
+    ) -> CurvatureDirection:
+        """Return `v` turned downhill, with the least curvature that the `error` of S H S allows."""
         d = np.zeros(self._n)
-        if (unmoved := either(self.zero_rows, self.rounding_rows)) is not None:
-            v = v * ~unmoved[free]
         d[free] = v / (math.hypot(*v) * (-1 if g[free] @ v > 0 else 1))
-        curvature = float(d @ self.product(d))
-        return CurvatureDirection(d, float(g @ d), curvature) if curvature < 0 else None
+        moved = self._spread(np.abs(d[self._free]) / self._scale)
+        if (unmoved := either(self.zero_rows, self.rounding_rows)) is not None:
+            # A variable that f may ignore moves only in a direction of its own.
+            d[unmoved & (moved < 0.1 * moved.max())] = 0.0
+            error *= not d[unmoved].any()  # Of such a row, nothing is known.
+        curvature = float(d @ self.product(d)) - error * float(moved @ moved)
+        return CurvatureDirection(d, float(g @ d), min(curvature, 0.0))
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
         whole = np.zeros(self._n, values.dtype)

@@ -6,11 +6,15 @@ from negcurv.directions.feasible import MAX_FACES, BoxedModel
 from negcurv.evaluation.box import Mask, without
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.krylov.check import Cause, Inconclusive, NegativeCurvature, Verdict, Verified
-from negcurv.second_order.model import Model
+from negcurv.second_order.model import HessianModel
 
 
 def check_in_box(
-    objective: Objective, point: Point, model: Model, strongly_active: Mask | None, strict: bool
+    objective: Objective,
+    point: Point,
+    model: HessianModel,
+    strongly_active: Mask | None,
+    strict: bool,
 ) -> Verdict:
     """Check all but the `strongly_active` variables, and then the faces on which d is feasible.
 
@@ -37,4 +41,6 @@ def check_in_box(
             break
         active = faces.pop()
         verdict = model.check(active, strict) if space.any(not active.all()) else Verified(0.0)
-    return Inconclusive(Cause.DEGENERATE_BOUNDS, first.strict)
+    if first.strict:
+        return check_in_box(objective, point, model, strongly_active, False)
+    return Inconclusive(Cause.DEGENERATE_BOUNDS)

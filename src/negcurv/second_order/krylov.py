@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +15,13 @@ from negcurv.hessian.differenced import FromGradients
 from negcurv.hessian.forms import FromAction
 from negcurv.hessian.operator import Hessian
 from negcurv.hessian.scaled import Equilibration, equilibrate, reduced
+from negcurv.krylov.cg import IN_CACHE
 from negcurv.krylov.check import (
     Cause,
     Inconclusive,
     NegativeCurvature,
     Verdict,
     Verified,
-    check_curvature,
     check_rules,
     iterations_left,
 )
@@ -31,7 +32,7 @@ from negcurv.krylov.rules import CGExit, CGResult, CGRules
 from negcurv.options import Options
 from negcurv.precondition.offer import Origin, Preconditioner, Preconditioners, on_free_variables
 from negcurv.result import Halt, Status
-from negcurv.second_order.model import either, tightened, tolerance
+from negcurv.second_order.model import either, tolerance
 
 # The check may need several times n iterations, as CG loses orthogonality, but must end.
 _MAX_CHECK_ITERATIONS = 20_000
@@ -49,6 +50,8 @@ class KrylovModel:
     If the run has `stalled`, its pairs are not trusted to know the scales.
     """
 
+    is_whole = False
+
     def __init__(
         self,
         hessian: Hessian,
@@ -63,14 +66,29 @@ class KrylovModel:
         self._options, self._tuning = options, options.tuning
         self._preconditioners, self._random, self._stalled = preconditioners, random, stalled
         self._strongly_active = strongly_active
+        self.free = np.ones(point.x.size, bool) if strongly_active is None else ~strongly_active
         self._rows = rows = self._equilibrate(rescale=self._tuning.deep_check)
         self.zero_rows, self.rounding_rows = rows.zero_rows, rows.rounding_rows
-        self.error = self._error(rows)
+        self.scale, self.error = rows.scale, self._error(rows)
+        self._cost_before = preconditioners.cost
 
     def product(self, v: Array) -> Array:
         """Return H v."""
         self._hessian.move_to(self._point.x, self._point.g)
         return self._hessian.product(v)
+
+    @property
+    def diagonal(self) -> Array:
+        """The size of each diagonal entry, if the scaled rows are all typical."""
+        squares = 1.0 if self.scale is None else self.scale**2
+        return np.where(self.free, self._rows.typical / squares, 0.0)
+
+    def unresolved(self) -> list[Array]:
+        """Return one direction downhill in all the variables whose rows are zero or rounding."""
+        if (unmoved := either(self.zero_rows, self.rounding_rows)) is None:
+            return []
+        d = -np.sign(self._point.g) * unmoved * (np.abs(self._point.x) + 1)
+        return [d] if self._space.any(bool(d.any())) else []
 
     def newton(self, active: Mask | None, g: Array, limit: int) -> DescentPair:
         """Return the step of a CG run of at most `limit` iterations."""
@@ -109,112 +127,170 @@ class KrylovModel:
         )
 
     def check(self, active: Mask | None, strict: bool) -> Verdict:
-        """Run the check until it decides, pausing wherever a better preconditioner may be due."""
+        """Check H + εI, and where the shift has mattered look below it."""
         self._hessian.move_to(self._point.x, self._point.g)
-        rows = self._rows if strict or self._rows.scale is None else self._unscaled_rows
+        rows = self._rows if strict or self.scale is None else self._unscaled_rows
+        tuning, scale, error = self._tuning, rows.scale, self._error(rows)
         if rows.typical == 0:
             return Verified(0.0)  # H v = 0 for a random v, so H = 0.
-        if self._error(rows) > self._tuning.largest_product_error:
-            return Inconclusive(Cause.NOISY_PRODUCTS, rows.scale is not None)
-        limit, done, justified, version = self._iteration_limit(), 0, 0, None
-        while True:
-            least = self._absolute_tolerance(rows, strict, Origin.COMPLETE_FACTOR)
-            self._preconditioners.improve(self._point, active, least, justified)
-            given = self._preconditioners.current(self._point, active, justified)
-            allowed = int(min(given.limit, limit - done))
-            # A restart would lose what CG has learnt, so it takes a new preconditioner.
-            resumes, version = given.version == version, given.version
-            verdict, run = self._run(rows, active, strict, given, allowed, resumes)
-            failed, done = self._preconditioners.record(run), done + run.iterations
-            # A long check justifies a factor, unless it is about to end.
-            justified = int(min(done, 2 * iterations_left(done, run.residual, self._space.size)))
-            paused = isinstance(verdict, Inconclusive) and verdict.cause is Cause.ITERATION_LIMIT
-            gives_up = resumes and verdict.strict and given.origin is Origin.COMPLETE_FACTOR
-            if done >= limit or not (failed or (paused and not gives_up)):
-                return verdict
-
-    def _run(
-        self,
-        rows: Equilibration,
-        active: Mask | None,
-        strict: bool,
-        given: Preconditioner,
-        limit: int,
-        resumes: bool,
-    ) -> tuple[Verdict, CGResult]:
-        """Return the verdict of one CG run, and that run."""
-        cg, scale, error = self._preconditioners.cg, rows.scale, self._error(rows)
-        absolute = self._absolute_tolerance(rows, strict, given.origin)
-        shift = float(tolerance(absolute, 1.0, rows.typical, error, self._tuning))
-        g, extra = self._point.g if active is None else without(active, self._point.g), None
-        if scale is not None:
-            # CG adds one shift to all variables, and the operator adds the rest of each one's ε.
-            g = scale * g
-            extra = tolerance(absolute, scale, rows.typical, error, self._tuning) - shift
-        operator = reduced(self._hessian, active, scale, extra)
-        inverse, b = (IDENTITY, None) if resumes else self._start(given, active, scale)
-        verdict, run = check_curvature(cg, operator, inverse, shift, b, limit, g)
-
-        promised = tolerance(math.sqrt(self._options.gtol), 1.0, rows.typical, error, self._tuning)
-        is_strict = scale is not None or shift < float(promised)
-        if (
-            isinstance(verdict, Verified)
-            and strict
-            and (d := self._faint_direction(rows, shift, g))
-        ):
-            verdict, is_strict = NegativeCurvature(d), True
+        if error > tuning.largest_tolerance:
+            verdict: Verdict = Inconclusive(Cause.NOISY_PRODUCTS)
+        else:
+            verdict = self._check_with_shift(rows, active)
         if isinstance(verdict, NegativeCurvature):
-            verdict = NegativeCurvature(unscaled_direction(verdict.d, scale, self._space))
-        return verdict._replace(strict=is_strict), run
+            return NegativeCurvature(self._unscaled(verdict.d, scale), strict=scale is not None)
+        retries = isinstance(verdict, Inconclusive) and not self._options.quick_check
+        return self.check(active, False) if retries and scale is not None else verdict
 
-    def _start(
-        self, given: Preconditioner, active: Mask | None, scale: Array | None
-    ) -> tuple[Inverse, Array]:
-        """Return M⁻¹ and the random right-hand side for a new run of the check."""
-        space, inverse = self._space, IDENTITY
-        if given.origin is not Origin.USER or self._is_positive_definite(given.inverse, active):
-            inverse = self._in_scaled_variables(given, scale)
-        self._unpreconditioned = inverse is IDENTITY
+    def _check_with_shift(self, rows: Equilibration, active: Mask | None) -> Verdict:
+        cg, scale, error = self._preconditioners.cg, rows.scale, self._error(rows)
+        absolute, limit = math.sqrt(self._options.gtol), self._iteration_limit(scale is not None)
+        shift = float(tolerance(absolute, 1.0, rows.typical, error, self._tuning))
+        shifts: Any = (
+            shift
+            if scale is None
+            else tolerance(absolute, scale, rows.typical, error, self._tuning)
+        )
+        # In the user's variables, the least of the tolerances.
+        least = shift if scale is None else 1 / self._space.norm_of(scale**2 / shifts, math.inf)
+        # CG adds one shift to all variables, and the operator adds the rest of each one's ε.
+        operator = reduced(self._hessian, active, scale, None if scale is None else shifts - shift)
+        b = self._random_start(either(active, rows.zero_rows), np.empty(self._space.n))
+        if self._passes_unshifted(b, active, scale):
+            return Verified(error * rows.typical)
+        run, inverse = self._search(operator, b, shift, least, limit, active, scale)
+        g = self._point.g if active is None else without(active, self._point.g)
+        g = g if scale is None else scale * g
+        if run.indefinite or run.breakdown:
+            d = cg.curvature_direction(g, confirm=True, ceiling=-shift / 2)
+            return NegativeCurvature(d) if d else Inconclusive(Cause.UNCONFIRMED_CURVATURE)
+        if run.exit is not CGExit.CONVERGED:
+            return Inconclusive(Cause.ITERATION_LIMIT)
+        if self._options.quick_check or not self._tuning.deep_check:
+            return Verified(shift)
+        # s = -(H + εI)⁻¹b, so εs keeps b's whole component along any eigenvalue from -ε to 0.
+        soft = np.multiply(cg.s, shifts, out=b)
+        image = apply_inverse(inverse, soft, self._space)
+        image *= shifts
+        clear = self._tuning.clear_curvature * self._space.norm(image)
+        del image
+        if cg.leftmost_ritz_value() * self._space.norm(soft) >= clear:
+            return Verified(shift)
+        return self._look_below(Verified(shift), soft, least, g, active, scale)
+
+    def _passes_unshifted(self, b: Array, active: Mask | None, scale: Array | None) -> bool:
+        """Say whether CG shows at once, on a complete factor, that H needs no shift."""
+        preconditioners, limit = self._preconditioners, self._tuning.deep_iterations
+        preconditioners.improve(self._point, active, 0.0, 0)
+        if preconditioners.current(self._point, active, 0).origin is not Origin.COMPLETE_FACTOR:
+            return False
+        run, _ = self._search(
+            reduced(self._hessian, active, scale), b, 0.0, 0.0, limit, active, scale
+        )
+        return run.exit is CGExit.CONVERGED
+
+    def _look_below(
+        self,
+        verified: Verified,
+        soft: Array,
+        shift: float,
+        g: Array,
+        active: Mask | None,
+        scale: Array | None,
+    ) -> Verified:
+        """Run CG with no shift on the `soft` part of the random start, within a budget."""
+        preconditioners, point, tuning, least = (
+            self._preconditioners,
+            self._point,
+            self._tuning,
+            0.0,
+        )
+        # Each eigenvalue near 0 adds about 1 to ‖soft‖². The shorter the run, the less it has seen.
+        few = self._space.norm(soft) ** 2 <= tuning.few_soft_modes
+        short = self._cost_before <= tuning.short_run * preconditioners.cost
+        share = (
+            tuning.short_run_share
+            if short
+            else tuning.few_modes_share
+            if few
+            else tuning.deep_share
+        )
+        limit = min(
+            tuning.deep_iterations + int(share * preconditioners.cost), _MAX_CHECK_ITERATIONS
+        )
+        # Inertia costs no product, and shows about the least shift that H needs.
+        if preconditioners.current(point, active, 0).origin is Origin.COMPLETE_FACTOR:
+            for least in (0.0, 1e-9 * shift, 1e-6 * shift, 1e-3 * shift, shift):
+                preconditioners.improve(point, active, least, 0)
+                if preconditioners.current(point, active, 0).origin is Origin.COMPLETE_FACTOR:
+                    break
+        operator = reduced(self._hessian, active, scale)
+        run, _ = self._search(operator, soft, 0.0, least, limit, active, scale)
+        if run.indefinite or run.breakdown:
+            d = preconditioners.cg.curvature_direction(g, confirm=True)
+            return verified._replace(faint=(self._unscaled(d, scale),) if d else ())
+        return verified
+
+    def _search(
+        self,
+        operator: Hessian,
+        b: Array,
+        shift: float,
+        factor_shift: float,
+        limit: int,
+        active: Mask | None,
+        scale: Array | None,
+    ) -> tuple[CGResult, Inverse]:
+        """Run CG until it decides, pausing wherever a better preconditioner may be due."""
+        preconditioners, point, space = self._preconditioners, self._point, self._space
+        cg, version, done, justified = preconditioners.cg, None, 0, 0
+        while True:
+            preconditioners.improve(point, active, factor_shift, justified)
+            given = preconditioners.current(point, active, justified)
+            allowed = int(max(min(given.limit, limit - done), 1))
+            # A restart would lose what CG has learnt, so it takes a new preconditioner.
+            if given.version == version:
+                run = cg.resume(allowed)
+            else:
+                inverse, version = self._inverse(given, active, scale), given.version
+                rules, store = (
+                    check_rules(shift, allowed, shift > 0),
+                    space.max_local_size <= IN_CACHE,
+                )
+                run = cg.run(b, space.norm(b), self._orthogonal(inverse), rules, store, operator)
+            failed, done = preconditioners.record(run), done + run.iterations
+            # A long check justifies a factor, unless it is about to end.
+            justified = int(min(done, 2 * iterations_left(done, run.residual, space.size)))
+            paused = run.exit is CGExit.MAX_ITERATIONS and not (run.indefinite or run.breakdown)
+            if done >= limit or not (failed or paused):
+                return run, inverse
+
+    def _unscaled(self, d: CurvatureDirection, scale: Array | None) -> CurvatureDirection:
+        """Return a direction of H that leaves alone the variables which do not affect f."""
+        if self.zero_rows is not None:
+            scale = without(self.zero_rows, np.ones(self._space.n) if scale is None else scale)
+        return unscaled_direction(d, scale, self._space)
+
+    def _inverse(self, given: Preconditioner, active: Mask | None, scale: Array | None) -> Inverse:
+        if given.origin is Origin.USER and not self._is_positive_definite(given.inverse, active):
+            return IDENTITY
+        return self._in_scaled_variables(given, scale)
+
+    def _orthogonal(self, inverse: Inverse) -> Inverse:
+        space = self._space
         has_memory = not (space.distributed or self._options.max_vectors)
-        if space.size <= self._tuning.small_n and has_memory:
-            inverse = reorthogonalized(inverse, space)
-        return inverse, self._random_start(active)
+        small = space.size <= self._tuning.small_n
+        return reorthogonalized(inverse, space) if small and has_memory else inverse
 
-    def _faint_direction(
-        self, rows: Equilibration, shift: float, g: Array
-    ) -> CurvatureDirection | None:
-        """Return any negative curvature that the last run met, but that its `shift` let pass.
-
-        With no preconditioner, the Ritz values less the shift are those of H itself.
-        """
-        if not (self._unpreconditioned and self._options.unit_free):
-            return None
-        cg, error = self._preconditioners.cg, self._error(rows) * rows.typical
-        least = max(tightened(self._options.gtol, self._point.gnorm), error)
-        if not cg.leftmost_ritz_value() - shift < -least:
-            return None
-        return cg.curvature_direction(g, True, -least / 2)
-
-    def _absolute_tolerance(self, rows: Equilibration, strict: bool, origin: Origin) -> float:
-        """Return the most that ε may be in the user's variables.
-
-        A smaller ε costs CG more iterations, unless it has a complete factor.
-        """
-        options, promised = self._options, math.sqrt(self._options.gtol)
-        if origin is not Origin.COMPLETE_FACTOR:
-            return promised
-        negligible = self._tuning.negligible_curvature * rows.typical
-        if not strict:
-            return min(promised, negligible)
-        # The factor takes one shift, so all variables get the least of their tolerances.
-        largest = 1.0 if rows.scale is None else self._space.norm_of(rows.scale, math.inf)
-        wanted = tightened(options.gtol, self._point.gnorm) if options.unit_free else promised
-        return min(wanted, negligible / largest / largest)
-
-    def _iteration_limit(self) -> int:
-        if not self._options.quick_check:
-            return min(10 * self._space.size + 100, _MAX_CHECK_ITERATIONS)
-        return self._tuning.quick_products
+    def _iteration_limit(self, scaled: bool) -> int:
+        if self._options.quick_check:
+            return self._tuning.quick_products
+        limit = min(10 * self._space.size + 100, _MAX_CHECK_ITERATIONS)
+        return (
+            min(limit, int(self._tuning.scaled_check + self._preconditioners.cost))
+            if scaled
+            else limit
+        )
 
     def _error(self, rows: Equilibration) -> float:
         # The asymmetry is one sample of the error, and may be a small one.
@@ -252,7 +328,8 @@ class KrylovModel:
         if scale is None or inverse is IDENTITY:
             return inverse
         spread = space.norm(scale) / math.sqrt(space.size)
-        too_wide = self._options.unit_free and spread > _MAX_SPREAD
+        exact = given.origin is Origin.COMPLETE_FACTOR and not self._hessian.differenced
+        too_wide = self._options.unit_free and spread > _MAX_SPREAD and not exact
         if too_wide or (self._stalled and given.origin is Origin.PAIRS):
             return IDENTITY
 
@@ -261,8 +338,8 @@ class KrylovModel:
 
         return Inverse(external=scaled, name=inverse.name)
 
-    def _random_start(self, active: Mask | None) -> Array:
-        b = self._random.standard_normal(out=self._preconditioners.cg.s)
+    def _random_start(self, active: Mask | None, out: Array) -> Array:
+        b = self._random.standard_normal(out=out)
         if active is not None:
             b[active] = 0.0
         return b
@@ -278,7 +355,8 @@ class KrylovModel:
         )
         if not 0 < rows.typical < math.inf:
             raise Halt(Status.BAD_PRECONDITIONER)
-        b, rules = self._random_start(active), check_rules(0.0, _MAX_PRECONDITIONER_TEST)
+        b = self._random_start(active, self._preconditioners.cg.s)
+        rules = check_rules(0.0, _MAX_PRECONDITIONER_TEST)
         run = self._preconditioners.cg.run(
             b, space.norm(b), IDENTITY, rules, False, reduced(operator, active, rows.scale)
         )

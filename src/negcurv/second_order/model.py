@@ -1,6 +1,5 @@
 """What the two models of H at a candidate minimizer have in common."""
 
-import math
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,7 +11,7 @@ from negcurv.krylov.check import Verdict
 from negcurv.tuning import Tuning
 
 
-class Model(Protocol):
+class HessianModel(Protocol):
     """H at one point, on the variables that are not strongly active.
 
     Attributes
@@ -20,16 +19,31 @@ class Model(Protocol):
     zero_rows, rounding_rows : ndarray of bool or None
         The variables whose rows are exactly zero, and those whose rows are only rounding error.
         Newton's step leaves both alone.
+    free : ndarray of bool
+        The variables that are not strongly active.
+    scale : ndarray or None
+        The diagonal of S, for which the rows of S H S are of one size. None stands for I.
     error : float
         The relative error of the products.
     """
 
     zero_rows: Mask | None
     rounding_rows: Mask | None
+    free: Mask
+    scale: Array | None
     error: float
+    #: Whether all of H was read, so that Newton's step is exact.
+    is_whole: bool
 
     def product(self, v: Array) -> Array:
         """Return H v."""
+
+    @property
+    def diagonal(self) -> Array:
+        """About |Hᵢᵢ| for each free variable, and 0 for the others."""
+
+    def unresolved(self) -> list[Array]:
+        """Return the directions along which the last `newton` did not know the curvature."""
 
     def newton(self, active: Mask | None, g: Array, limit: int) -> DescentPair:
         """Return -H⁻¹`g` on the free variables, or where H is indefinite a pair that leads down.
@@ -40,8 +54,7 @@ class Model(Protocol):
     def check(self, active: Mask | None, strict: bool) -> Verdict:
         """Look for negative curvature on the free variables.
 
-        A `strict` check follows the scale of each variable, and goes below the tolerance that the
-        verdict promises where that costs no products.
+        A `strict` check follows the scale of each variable.
         """
 
 
@@ -53,14 +66,6 @@ def tolerance(absolute: float, scale: Any, typical: float, error: float, tuning:
     with np.errstate(over="ignore"):
         wanted = np.minimum(absolute * scale * scale, tuning.negligible_curvature * typical)
     return np.maximum(wanted, error * typical)
-
-
-def tightened(gtol: float, gnorm: float) -> float:
-    """Return the absolute tolerance of a check that can afford any.
-
-    Off a curved valley of minimizers, H has negative eigenvalues of the order of ‖g‖.
-    """
-    return min(math.sqrt(gtol), gnorm)
 
 
 def either(a: Mask | None, b: Mask | None) -> Mask | None:

@@ -3,22 +3,31 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from negcurv.backend.compiled import EPS, Array
 from negcurv.backend.space import Space
-from negcurv.evaluation.box import Mask
-from negcurv.evaluation.derivatives import compare
+from negcurv.evaluation.box import Mask, without
+from negcurv.evaluation.derivatives import WRONG_SIGN, compare
 from negcurv.evaluation.noise import DEVIATIONS, Noise, measure_noise
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.hessian.operator import Hessian
 from negcurv.result import Halt, Status
+from negcurv.second_order.model import HessianModel
 
 # A relative error this large is a fault, and not a sloppy but usable derivative.
 _GROSS_ERROR = 0.02
 # The most entries that a message names.
 _NAMED = 10
+
+
+class Fault(NamedTuple):
+    """The ending that names a fault, and whether the product still `approximates` the true one."""
+
+    halt: Halt
+    approximates: bool = False
 
 
 def audit(
@@ -28,7 +37,7 @@ def audit(
     random: np.random.Generator,
     noise: Noise,
     harmless: float,
-) -> Halt | None:
+) -> Fault | None:
     """Return the fault, if g or the products of `hessian` plainly disagree with differences.
 
     An error in g below `harmless` is none.
@@ -48,13 +57,14 @@ def audit(
         return None
     cause, zero = verdict.message.rstrip("."), point.g == 0
     if verdict.culprit != "gradient" or not 0 < space.total(int(zero.sum())) < space.size:
-        return Halt(Status.BAD_DERIVATIVES, cause)
+        approximates = verdict.culprit == "product" and verdict.product_error < WRONG_SIGN
+        return Fault(Halt(Status.BAD_DERIVATIVES, cause), approximates)
 
     def is_right(tested: Mask) -> bool:
         return compare(objective, None, point, random, _GROSS_ERROR, atol, noise, ~tested).ok
 
     if not is_right(~zero):
-        return Halt(Status.BAD_DERIVATIVES, cause)
+        return Fault(Halt(Status.BAD_DERIVATIVES, cause))
     cause += ". Only entries that are exactly 0 are wrong"
     if not space.distributed:  # Each rank knows only its own entries.
         wrong = list(
@@ -62,18 +72,50 @@ def audit(
         )
         cause += ": " + ", ".join(map(str, wrong[:_NAMED])) + ", ..." * (len(wrong) > _NAMED)
     remedy = "To freeze variables, give them equal bounds. Otherwise run negcurv.check_derivatives"
-    return Halt(Status.BAD_DERIVATIVES, cause, remedy)
+    return Fault(Halt(Status.BAD_DERIVATIVES, cause, remedy))
 
 
-def step_confirms_gradient(objective: Objective, old: Point, new: Point, harmless: float) -> bool:
-    """Say whether the step rules out an error above `harmless` in any entry of g. It takes no call.
+class Probe(NamedTuple):
+    """What one random step shows to be right."""
 
-    Such an error would spoil the trapezoid rule, even in the variable that moved least.
+    gradient: bool
+    products: bool
+
+
+@np.errstate(all="ignore")
+def probe_derivatives(
+    objective: Objective,
+    point: Point,
+    model: HessianModel,
+    random: np.random.Generator,
+    length: float,
+    share: float,
+    harmless: float,
+) -> Probe:
+    """Say whether g and H predict f and g at a step of this relative `length`. It takes one call.
+
+    H may be wrong by this `share`, and g by a `harmless` error. With no finite gradient at that
+    step, neither is confirmed.
     """
-    space, step = objective.space, new.x - old.x
-    error = _trapezoid_error(space, old, new, step) + objective.value_precision * abs(old.f)
-    shortest = space.smallest(float(np.abs(step, out=step).min(initial=math.inf)))
-    return error < harmless * math.sqrt(space.size) * shortest
+    space, x = objective.space, point.x
+    step = np.copysign(length / 2, signs := random.uniform(-length / 2, length / 2, x.size))
+    step += signs
+    del signs
+    step *= objective.sizes.at(x)
+    step[~model.free] = 0.0
+    if objective.box:
+        step = objective.box.inwards(x, step, 1.0)
+    ahead = objective.probe(objective.box.project(x + step) if objective.box else x + step)
+    if not (math.isfinite(ahead.f) and objective.differentiate_probe(ahead)):
+        return Probe(False, False)
+    np.subtract(ahead.x, x, out=step)
+    error = _trapezoid_error(space, point, ahead, step) + objective.value_precision * abs(point.f)
+    holds = error <= harmless * space.norm(step) and not space.any(not model.free.all())
+    weights = model.free * (1.0 if model.scale is None else model.scale)
+    predicted = without(~model.free, model.product(step))
+    gap = without(~model.free, ahead.g - point.g - predicted)
+    allowed = share * space.norm_of(weights * predicted, math.inf)
+    return Probe(holds, space.norm_of(weights * gap, math.inf) <= allowed)
 
 
 def _trapezoid_holds(

@@ -10,20 +10,27 @@ from negcurv.backend.compiled import EPS
 from negcurv.evaluation.box import Mask
 from negcurv.evaluation.derivatives import products_agree
 from negcurv.evaluation.fitting import fit_to_gradients, fit_to_values, steps_are_confirmed
-from negcurv.evaluation.noise import measure_noise
+from negcurv.evaluation.noise import NO_NOISE, measure_noise
 from negcurv.evaluation.objective import Objective, Point
+from negcurv.evaluation.sizes import sizes_at
+from negcurv.hessian.differenced import FromGradients
 from negcurv.hessian.operator import Hessian
-from negcurv.krylov.check import Cause, Inconclusive, NegativeCurvature
+from negcurv.hessian.step_search import search_along_vector
+from negcurv.krylov.check import Cause, Inconclusive, NegativeCurvature, Verified
 from negcurv.options import Options, Stream, Streams
 from negcurv.precondition.offer import Preconditioners
 from negcurv.second_order.curvature import Curvature
+from negcurv.second_order.trial import Trials
 from negcurv.solver import findings, stopping
-from negcurv.solver.audit import audit, step_confirms_gradient
-from negcurv.solver.newton_step import Context, NewtonStep, examine_newton_step
+from negcurv.solver.audit import audit, probe_derivatives
+from negcurv.solver.newton_step import Context, NewtonStep, NewtonsTest
 from negcurv.solver.record import Record
 from negcurv.solver.schedule import Schedule
 from negcurv.solver.stopping import Action, Evidence, decide
-from negcurv.steps.line_function import Obstacle
+from negcurv.steps.line_function import Limits, Obstacle
+
+# Sizes that are still wrong after this many changes come from H's own errors.
+_RESIZINGS = 2
 
 
 class Setting(NamedTuple):
@@ -36,6 +43,7 @@ class Setting(NamedTuple):
     record: Record
     options: Options
     streams: Streams
+    limits: Limits
 
 
 class Examination:
@@ -60,15 +68,12 @@ class Examination:
         # The variables whose differences are in doubt, where None means all.
         self._doubted: Mask | None = None
         # The products of a measurement of H, which count as the check's once it uses them.
-        self._measured_products = 0
+        self._measured_products = self._resizings = 0
 
     def advance(self) -> Action:
         """Gather evidence until the run must step or end, and say how."""
         while (action := decide(self.evidence, self.policy)) in _GATHER:
-            if not (action is Action.AUDIT and self._products_are_wrong()):
-                _GATHER[action](self)
-            else:
-                return Action.USE_DIFFERENCES
+            _GATHER[action](self)
         return action
 
     def note_gradient(self, gnorm: float) -> None:
@@ -90,15 +95,11 @@ class Examination:
 
     def note_step(self, old: Point, cut_short: bool, edge: Obstacle | None) -> None:
         """Add what the step from `old` has shown. It may have met the `edge` of the domain."""
-        objective, hessian, _, schedule, record, options, _ = self._setting
+        objective, hessian, _, schedule, record, options, _, _ = self._setting
         evidence, policy, point = self.evidence, self.policy, self.point
         if policy.tests_change and not cut_short:
             evidence.small_change = findings.is_small_change(objective, old, point, record, options)
             evidence.lower_point = evidence.small_change and self._has_lower_point()
-        may_stop = evidence.small_gradient or evidence.small_change
-        if policy.audits and policy.checks_curvature and may_stop and not hessian.derived:
-            confirmed = step_confirms_gradient(objective, old, point, self._harmless())
-            evidence.gradient_confirmed = confirmed
         if edge and schedule.progress.on_tail:
             little = self._tuning.tail_gain * schedule.decrease(point)
             evidence.tail_blocked = old.f - point.f <= little
@@ -132,13 +133,13 @@ class Examination:
             assert isinstance(verdict, NegativeCurvature)
             degenerate = findings.touches_bounds(self._objective, self.point, verdict.d.vector != 0)
             cause = Cause.DEGENERATE_BOUNDS if degenerate else Cause.UNCONFIRMED_CURVATURE
-            evidence.verdict = Inconclusive(cause, verdict.strict)
+            evidence.verdict, evidence.strict_check_failed = Inconclusive(cause), verdict.strict
 
     def use_products(self, setting: Setting) -> None:
         """Go on with the products of another `setting`."""
         self._setting, evidence = setting, self.evidence
         self._forget_hessian()
-        evidence.differences_fitted = False
+        evidence.differences_fitted = evidence.wrong_products = evidence.products_tested = False
         evidence.newton_step_failed = evidence.stalled_for_good = False
 
     def give_up(self) -> None:
@@ -147,20 +148,22 @@ class Examination:
         self.evidence.out_of_budget = True
         self.evidence.verdict = Inconclusive(Cause.BUDGET) if self.policy.checks_curvature else None
 
-    def least_gain(self) -> float:
+    def least_gain(self, strict: bool) -> float:
         """Return what a step along negative curvature must gain.
 
         What only a strict check shows must prove itself on f, as must a saddle after a stall.
         """
-        point, schedule, verdict = self.point, self._schedule, self.evidence.verdict
+        point, schedule = self.point, self._schedule
         least, decrease = findings.least_gain(point, self._options), schedule.decrease(point)
-        if (verdict and verdict.strict) or schedule.progress.stalls:
+        if strict or schedule.progress.stalls:
             negligible = self._tuning.negligible_gain * min(decrease, abs(point.f))
             return max(least, negligible, EPS * decrease, schedule.value_noise(point.f))
         return least
 
     def _measure_noise(self) -> None:
         objective, point, evidence = self._objective, self.point, self.evidence
+        if self.curvature:
+            self._resizes()
         random = self._setting.streams[Stream.NOISE]
         measure = functools.partial(measure_noise, objective, point, random, self._scale())
         noise = measure()
@@ -173,7 +176,7 @@ class Examination:
         evidence.lower_point = self._has_lower_point()
 
     def _fit_differences(self) -> None:
-        objective, hessian, _, schedule, record, options, _ = self._setting
+        objective, hessian, _, schedule, record, options, _, _ = self._setting
         point, evidence = self.point, self.evidence
         if not (self._tuning.adapts_sizes and (objective.differenced or hessian.differenced)):
             evidence.differences_fitted = True
@@ -204,34 +207,85 @@ class Examination:
             small = record.gnorm(point) <= options.gtol
             evidence.small_gradient = small and not (self.policy.absolute and self._is_coarse())
 
-    def _products_are_wrong(self) -> bool:
-        """Say whether products that we derived disagree with differences of the gradient."""
-        objective, hessian, preconditioners, schedule, _, _, streams = self._setting
+    def _audit(self) -> None:
+        objective, hessian, preconditioners, schedule, record, _, streams, _ = self._setting
+        evidence, verdict, random = self.evidence, self.evidence.verdict, streams[Stream.AUDIT]
         schedule.note_audit()
         preconditioners.release()
-        if not (hessian.derived and objective.budget.products):
-            return False
-        random = streams[Stream.AUDIT]
-        return not products_agree(objective, hessian, self.point, random, schedule.noise)
-
-    def _audit(self) -> None:
-        objective, hessian, _, schedule, record, _, streams = self._setting
-        evidence, verdict = self.evidence, self.evidence.verdict
         # Products are audited where they have led nowhere, steer the run, or have yet to meet f.
         unconfirmed = (
             isinstance(verdict, Inconclusive) and verdict.cause is Cause.UNCONFIRMED_CURVATURE
         )
         due = evidence.audit_due and (self._steers_by_products() or not record.nit)
-        suspect = (evidence.stalled or unconfirmed or due) and not hessian.derived
-        products, random = hessian if suspect else None, streams[Stream.AUDIT]
-        if fault := audit(
-            objective, products, self.point, random, schedule.noise, self._harmless()
-        ):
-            raise fault
+        in_doubt, evidence.products_in_doubt = evidence.products_in_doubt, False
+        suspect = evidence.stalled or unconfirmed or due or in_doubt
+        products = hessian if suspect and not hessian.derived else None
+        fault = audit(objective, products, self.point, random, schedule.noise, self._harmless())
+        # Near the answer differences can take over from an approximation, such as Gauss-Newton's.
+        if fault and not (fault.approximates and (evidence.stalled or in_doubt)):
+            raise fault.halt
+        untested = (
+            hessian.derived and objective.budget.products > 0 and not evidence.products_tested
+        )
+        evidence.wrong_products = (
+            bool(fault) or in_doubt or (untested and not self._products_agree())
+        )
         evidence.audited = True
 
+    def _products_agree(self) -> bool:
+        objective, hessian, _, schedule, _, _, streams, _ = self._setting
+        return products_agree(objective, hessian, self.point, streams[Stream.AUDIT], schedule.noise)
+
+    def _test_products(self) -> None:
+        """Given products must be the true Hessian's, and differences must hold over a long step."""
+        objective, hessian, _, schedule, _, _, streams, _ = self._setting
+        evidence, point, random = self.evidence, self.point, streams[Stream.AUDIT]
+        assert self.curvature is not None
+        model, evidence.products_tested, tuning = self.curvature.model, True, self._tuning
+        if objective.differenced:
+            return
+        length, share = (tuning.long_step, 0.3) if hessian.differenced else (1e-6, 1e-4)
+        probe = probe_derivatives(objective, point, model, random, length, share, self._harmless())
+        evidence.gradient_confirmed = probe.gradient
+        if not isinstance(hessian, FromGradients):
+            evidence.products_in_doubt = not (probe.products or self._products_agree())
+            return
+        is_clear = model.is_whole and model.check(None, False) == Verified(0.0)
+        if probe.products and (is_clear or model.error <= tuning.negligible_curvature):
+            return
+        steps = search_along_vector(objective, point, random)
+        if steps.error <= max(model.error, tuning.largest_tolerance):
+            # Newton's test has tried on f what the old steps left in doubt, unless they were wrong.
+            newton = evidence.newton if probe.products or model.error > steps.error else None
+            self._forget_hessian()
+            hessian.use_steps(steps)
+            evidence.differences_fitted, evidence.newton = True, newton
+
+    def _try_curvature(self) -> None:
+        objective, point, evidence, schedule = (
+            self._objective,
+            self.point,
+            self.evidence,
+            self._schedule,
+        )
+        verdict, least = evidence.verdict, self.least_gain(True)
+        assert isinstance(verdict, Verified | Inconclusive)
+        if not self._options.unit_free:
+            # Beside a curved valley of minimizers, such curvature gains what the gradient would.
+            least = max(least, schedule.progress.expected_gain)
+        trials = Trials(objective, self._setting.limits, point, least)
+        for d in verdict.faint:
+            if lower := trials.along_curvature(d):
+                is_plain = point.f - lower.f > self._tuning.plain_gain * self._scale() > 0
+                if is_plain or self._knows_noise():
+                    evidence.verdict = NegativeCurvature(d, True, lower)
+                else:
+                    evidence.noise_suspected = True
+                return
+        evidence.verdict = verdict._replace(faint=())
+
     def _measure_hessian(self) -> None:
-        objective, hessian, preconditioners, schedule, _, options, streams = self._setting
+        objective, hessian, preconditioners, schedule, _, options, streams, _ = self._setting
         evidence, least_multiplier, before = self.evidence, options.gtol, objective.budget.products
         if options.unit_free:
             least_multiplier *= min(1.0, schedule.first_gnorm)
@@ -243,9 +297,30 @@ class Examination:
             )  # fmt: skip
         finally:
             self._measured_products = objective.budget.products - before
+        rests_on_sizes = self.curvature.model.rounding_rows is not None or self._knows_noise()
+        if rests_on_sizes and self._resizes():
+            return
         # Doubts that one fit has not cleared come from H itself, and only a stall reopens them.
         self._doubted = None if schedule.dates.has_fitted else self.curvature.doubts(self.point)
         evidence.hessian_measured, evidence.differences_in_doubt = True, self._doubted is not None
+
+    def _resizes(self) -> bool:
+        """Take the sizes from the iterate and its H, and say whether they were wrong."""
+        objective, point, evidence = self._objective, self.point, self.evidence
+        assert self.curvature is not None
+        model = self.curvature.model
+        if not (model.is_whole and self._tuning.adapts_sizes and self._resizings < _RESIZINGS):
+            return False
+        sizes = sizes_at(point.x, point.f, model.diagonal, objective.sizes, objective.space)
+        if sizes is None:
+            return False
+        self._resizings += 1
+        objective.use_sizes(sizes)
+        self._schedule.note_noise(NO_NOISE)
+        evidence.noise_measured = evidence.differences_fitted = False
+        evidence.noise_suspected = objective.differenced
+        self._forget_hessian()
+        return True
 
     def _test_newton_step(self) -> None:
         evidence, schedule, point = self.evidence, self._schedule, self.point
@@ -256,17 +331,18 @@ class Examination:
         must_converge = not (evidence.small_gradient or failed)
         context = Context(
             schedule.decrease(point),
-            schedule.noise,
-            self._knows_noise(),
+            schedule.noise if self._knows_noise() else None,
             findings.least_gain(point, self._options),
             self.curvature.newton_limit(must_converge),
             schedule.dates.last_decrement,
             schedule.dates.last_norm,
             schedule.progress.on_tail,
             evidence.tail_blocked,
+            evidence.small_gradient,
+            evidence.stalled_for_good and not schedule.progress.obstacle,
         )
-        model = self.curvature.model
-        newton = examine_newton_step(self._objective, point, model, context, self._tuning)
+        model, limits = self.curvature.model, self._setting.limits
+        newton = NewtonsTest(self._objective, limits, point, model, context, self._tuning).run()
         self.newton, evidence.newton = newton, newton.test
         settled = evidence.small_gradient and newton.test.f_has_settled
         schedule.note_test(newton, settled, failed or (must_converge and not newton.pair.newton))
@@ -275,6 +351,7 @@ class Examination:
         assert self.curvature is not None
         budget = self._objective.budget
         before, self._measured_products = budget.products - self._measured_products, 0
+        self.evidence.strict_check_failed = False
         try:
             self.evidence.verdict = self.curvature.check(self.point, strict)
         finally:
@@ -303,7 +380,7 @@ class Examination:
         )
 
     def _is_coarse(self) -> bool:
-        objective, _, _, schedule, record, options, _ = self._setting
+        objective, _, _, schedule, record, options, _, _ = self._setting
         return findings.is_coarse(objective, self.point, schedule.noise, record, options.gtol)
 
     def _knows_noise(self) -> bool:
@@ -321,6 +398,8 @@ _GATHER: dict[Action, Callable[[Examination], None]] = {
     Action.AUDIT: Examination._audit,
     Action.MEASURE_HESSIAN: Examination._measure_hessian,
     Action.TEST_NEWTON_STEP: Examination._test_newton_step,
+    Action.TEST_PRODUCTS: Examination._test_products,
+    Action.TRY_CURVATURE: Examination._try_curvature,
     Action.CHECK_CURVATURE: Examination._check_curvature,
     Action.RECHECK_CURVATURE: functools.partial(Examination._check_curvature, strict=False),
 }

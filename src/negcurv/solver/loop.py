@@ -1,6 +1,7 @@
 """The outer loop. `Run.iterate` is the iteration: find a pair, search, accept, and examine."""
 
 import math
+import warnings
 from collections.abc import Callable, Generator
 from typing import Any
 
@@ -14,7 +15,7 @@ from negcurv.directions.pair import QUASI_NEWTON, STEEPEST_DESCENT, DescentPair,
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.evaluation.sizes import Sizes
 from negcurv.hessian.differenced import FromGradients
-from negcurv.hessian.operator import Hessian, ProductNotFinite
+from negcurv.hessian.operator import Hessian, NoMatrix, ProductNotFinite
 from negcurv.krylov.check import NegativeCurvature
 from negcurv.options import Options, Streams
 from negcurv.result import HISTORY, Halt, Status
@@ -97,6 +98,8 @@ class Run:
     def result(self) -> OptimizeResult:
         """Return the outcome of a run that has ended."""
         fields = self._ending.fields(self.record.notes)
+        if fields["curvature_tolerance"] and (units := self.record.units):
+            fields["curvature_tolerance"] *= self.space.norm_of(1 / units.unit, math.inf) ** 2
         return self.report(**fields, history=np.array(self.record.history, HISTORY))
 
     def report(self, **more: Any) -> OptimizeResult:
@@ -226,7 +229,7 @@ class Run:
 
     def _setting(self) -> Setting:
         parts = self.objective, self.hessian, self.descent, self.schedule, self.record
-        return Setting(*parts, self.options, self._streams)
+        return Setting(*parts, self.options, self._streams, self._stepper.limits)
 
     def _note_gradient(self, gnorm: float) -> None:
         (examination := self._examine()).note_gradient(gnorm)
@@ -267,6 +270,11 @@ class Run:
     def _follow_negative_curvature(self, examination: Examination) -> None:
         verdict, point, finder = examination.evidence.verdict, self.point, self.descent.dense
         assert isinstance(verdict, NegativeCurvature) and examination.curvature
+        if verdict.lower:
+            self.schedule.note_escape(self.record.gnorm(verdict.lower))
+            length = self.space.norm(verdict.lower.x - point.x)
+            step = Step(verdict.lower, length, length * verdict.d.slope, uses_s=False, uses_d=True)
+            return self._accept(Search(self.descent.pair_along(verdict.d), step))
         model = examination.curvature.model
         if finder and self.options.tuning.published_directions and isinstance(model, DenseModel):
             pair = finder.pair(model.matrix, point.g)
@@ -274,7 +282,11 @@ class Run:
             pair = self.descent.pair_along(verdict.d)
         self.descent.release()
         search = self._stepper.escape(point, pair, self._value_noise()) if pair.d else None
-        if search and search.step and point.f - search.step.point.f > examination.least_gain():
+        if (
+            search
+            and search.step
+            and point.f - search.step.point.f > examination.least_gain(verdict.strict)
+        ):
             self.schedule.note_escape(self.record.gnorm(search.step.point))
             return self._accept(search)
         examination.note_outcome(Action.FOLLOW_NEGATIVE_CURVATURE, False)
@@ -309,6 +321,9 @@ class Run:
     def _recover(self, halt: Halt, action: Action) -> None:
         """Raise `halt` again, unless the run can go on or has its answer already."""
         examination, hessian = self._examine(), self.hessian
+        if isinstance(halt, NoMatrix):
+            warnings.warn(str(halt), RuntimeWarning, stacklevel=2)
+            return self._use_differences(examination, str(halt))
         # Second derivatives are often infinite on a bound where the first are not.
         if (
             isinstance(halt, ProductNotFinite)

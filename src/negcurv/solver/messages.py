@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from negcurv.evaluation.noise import Noise
 from negcurv.evaluation.objective import Objective, Point
-from negcurv.krylov.check import Cause, Inconclusive
+from negcurv.krylov.check import Cause, Inconclusive, Verified
 from negcurv.options import Options
 from negcurv.result import Halt, Status
 from negcurv.solver import stopping
@@ -45,8 +45,8 @@ _RUNNING_OFF = (
     " give f a minimizer."
 )
 WRONG_PRODUCTS = (
-    "The Hessian products from automatic differentiation do not match differences of the gradient,"
-    " so differences were used instead."
+    "The Hessian products do not match differences of the gradient, so they are not those of the"
+    " true Hessian, and differences were used instead."
 )
 INFINITE_PRODUCTS = (
     "The Hessian products were not finite, so differences of the gradient were used instead."
@@ -89,6 +89,7 @@ class Ending(NamedTuple):
     message: str
     second_order: str = "unchecked"
     cause: Cause | None = None
+    tolerance: float | None = None
 
     def fields(self, notes: list[str]) -> dict[str, Any]:
         """Return the fields of the result, with the `notes` added to the message."""
@@ -98,12 +99,13 @@ class Ending(NamedTuple):
             "message": " ".join([self.message, *notes]),
             "second_order": self.second_order,
             "inconclusive_cause": self.cause and self.cause.value,
+            "curvature_tolerance": self.tolerance,
         }
 
 
 def describe_noise(objective: Objective, point: Point, noise: Noise) -> str:
     """Return the noise at `point` in words."""
-    deviations = gradient_noise(objective, point, noise)[0]
+    deviations = gradient_noise(objective, point, noise)
     in_f = max(noise.value, value_error(objective, point, noise))
     in_g = 0.0 if deviations is None else objective.space.norm(deviations)
     return f"the noise or rounding error (about {in_f:.0e} in f and {in_g:.0e} in the gradient)"
@@ -125,7 +127,8 @@ def success(examination: Examination, objective: Objective, noise: Noise) -> End
         message += f" {_RUNNING_OFF}"
     if policy.fits_gradient and reason is not Reason.NOISE:
         message += f" Differences of f allowed for {in_words()}."
-    return Ending(Status.SUCCESS, message, label, cause)
+    tolerance = verdict.tolerance if isinstance(verdict, Verified) else None
+    return Ending(Status.SUCCESS, message, label, cause, tolerance)
 
 
 def failure(halt: Halt) -> Ending:

@@ -7,15 +7,16 @@ import numpy as np
 
 from negcurv.backend.compiled import EPS, Array
 from negcurv.directions.feasible import active_set, feasible_pair
-from negcurv.directions.pair import DescentPair
+from negcurv.directions.pair import MODIFIED_NEWTON, DescentPair
 from negcurv.evaluation.box import Mask, without
 from negcurv.evaluation.differences import AGREEMENT, RATIO
-from negcurv.evaluation.noise import DEVIATIONS, NO_NOISE, Noise
+from negcurv.evaluation.noise import DEVIATIONS, Noise
 from negcurv.evaluation.objective import Objective, Point
-from negcurv.krylov.ritz import CurvatureDirection
-from negcurv.second_order.model import Model, either
+from negcurv.second_order.model import HessianModel
+from negcurv.second_order.trial import Trials
 from negcurv.solver.findings import value_error
 from negcurv.solver.stopping import NewtonTest
+from negcurv.steps.line_function import Limits
 from negcurv.tuning import Tuning
 
 #: The relative error of a long sum in float64.
@@ -25,11 +26,10 @@ ROUNDING = 1e3 * EPS
 class Context(NamedTuple):
     """What the run so far adds to the iterate."""
 
-    #: How far f has fallen from the start.
+    #: How far f has fallen from the start. It can make a test stricter, but never pass one.
     decrease: float
-    #: The latest measurement of the noise, and whether it holds at this iterate.
-    noise: Noise
-    noise_holds: bool
+    #: The noise, if it is known at this iterate.
+    noise: Noise | None
     #: The gain that `ftol` counts as none.
     least_gain: float
     #: The most CG iterations.
@@ -40,6 +40,9 @@ class Context(NamedTuple):
     #: Whether the steps have been on an exponential tail, and whether the domain ends on it.
     on_tail: bool
     tail_blocked: bool
+    small_gradient: bool
+    #: Whether the run has stalled for good, though no search has met a kink or a jump.
+    smooth_to_the_end: bool
 
 
 class NewtonStep(NamedTuple):
@@ -50,247 +53,263 @@ class NewtonStep(NamedTuple):
     test: NewtonTest
 
 
-@np.errstate(all="ignore")
-def examine_newton_step(
-    objective: Objective, point: Point, model: Model, context: Context, tuning: Tuning
-) -> NewtonStep:
-    """Find Newton's step, and compare it with the fall in f, the sizes and the noise."""
-    space, decrease = objective.space, context.decrease
-    rounding = objective.value_precision * abs(point.f)
-    small = tuning.small_gain * decrease
-    noise = context.noise if context.noise_holds else NO_NOISE
-    deviations, sample = gradient_noise(objective, point, noise)
-    noise_gain, noise_length = _noise_step(objective, point, model, sample, context.limit)
-    pair = feasible_pair(
-        objective, point, model.product, lambda active, g: model.newton(active, g, context.limit)
-    )
-    if pair.d and _gain_along(objective, point, pair.d) <= small:
-        pair = pair._replace(d=None)  # It may be rounding error, so it is left to the check.
-    resolved, suspects_noise = True, False
-    if (step := _flat_step(objective, point, model, context, tuning)) is not None:
-        slope = space.dot(point.g, step)
-        step += pair.s
-        pair = pair._replace(s=step, slope=pair.slope + slope, norm=space.norm(step))
-        resolved, suspects_noise = False, -slope <= tuning.largest_noise * decrease
-    length = objective.relative_length(pair.s, point.x)
-    short = length <= tuning.negligible_step
-    if resolved and not short:
-        pair, suspects_noise = _without_drift(objective, point, pair, context, tuning)
-    decrement = -pair.slope + (pair.d.slope**2 / -pair.d.curvature if pair.d else 0.0)
-
-    # Noise that could hide much of the fall, and move x far, makes any conclusion a guess.
-    largest_noise = tuning.largest_noise * decrease
-    quiet = noise_gain <= largest_noise or noise_length <= tuning.harmless_noise_step
-    if not (resolved and quiet and objective.difference_error < 1):
-        diverges = not noise.is_local and decrement > max(decrease, context.last_decrement)
-        test = NewtonTest(suspects_noise=suspects_noise, diverges=diverges)
-        return NewtonStep(pair, decrement, test)
-    real = pair.newton and model.error <= tuning.largest_product_error
-
-    # Variables on which f hardly depends never settle, so below rounding their steps do not count.
-    settled = short or decrement <= max(rounding, EPS**2 * decrease)
-    converged = settled and decrement <= tuning.negligible_gain * decrease
-    # A start at or near a minimizer has no fall to compare with.
-    started_there = decrement <= DEVIATIONS * rounding and length <= tuning.short_step
-    last_digits = (
-        real
-        and length <= tuning.short_step
-        and not space.any(bool((np.abs(pair.s) > ROUNDING * np.abs(point.x)).any()))
-    )
-
-    # A line search cannot see a smaller gain than this.
-    value_noise = DEVIATIONS * value_error(objective, point, noise)
-    noisy = (
-        deviations is not None
-        and real
-        and noise.is_local
-        and (value_noise <= largest_noise or short)
-        and _is_all_noise(
-            objective,
-            point,
-            pair.s,
-            deviations,
-            max(value_noise, tuning.negligible_gain * decrease),
-            tuning,
-        )
-    )
-    ceiling = max(tuning.noise_margin**2 * noise_gain, value_noise)
-    small_gain = decrement <= small
-    outwards = not short and space.dot(point.x, pair.s) > 0
-    blocked = (
-        outwards
-        and decrement <= tuning.tail_gain * decrease
-        and _is_blocked(objective, point, pair, context)
-    )
-    fading = outwards and small_gain and _fades(objective, point, pair, decrement, context)
-    test = NewtonTest(
-        negligible=converged or started_there or last_digits,
-        small_gain=small_gain,
-        f_has_settled=small_gain and decrement <= tuning.small_gain * abs(point.f),
-        running_off=blocked
-        or fading
-        or (not short and _falls_outwards(objective, point, decrement, small)),
-        blocked=blocked,
-        within_noise=noisy and decrement <= noise_gain,
-        near_noise=last_digits or (noisy and decrement <= ceiling),
-        # A Newton step that pays halves the error in x.
-        ceased_to_fall=decrement > 0.5**2 * context.last_decrement,
-        suspects_noise=suspects_noise,
-        meets_ftol=pair.newton and 0.5 * decrement <= context.least_gain,
-    )
-    return NewtonStep(pair, decrement, test)
-
-
-def gradient_noise(
-    objective: Objective, point: Point, noise: Noise
-) -> tuple[Array | None, Array | None]:
-    """Return the standard deviation of each entry of g and one draw of their errors, if known."""
+def gradient_noise(objective: Objective, point: Point, noise: Noise) -> Array | None:
+    """Return the standard deviation of each entry of g, if it is known."""
     if point.curvatures is None:
-        return noise.gradient, noise.sample
+        return noise.gradient
     steps = objective.steps(point.x)
     truncation = AGREEMENT * math.sqrt(RATIO) * np.abs(point.curvatures) * steps
     error = value_error(objective, point, noise) / 2 / steps + truncation
-    if (active := active_set(objective, point)) is not None:
-        error[active] = 0.0
-    return error, error
+    return error if (active := active_set(objective, point)) is None else without(active, error)
 
 
-def _gain_along(objective: Objective, point: Point, d: CurvatureDirection) -> float:
-    """Return what the model gains along `d`, over a step that changes a variable by its size."""
-    length = 1 / objective.relative_length(d.vector, point.x)
-    return -length * (d.slope + 0.5 * length * d.curvature)
+class NewtonsTest:
+    """Finds Newton's step at `point`, and compares it with f, the sizes and the noise there."""
 
+    @np.errstate(all="ignore")
+    def __init__(
+        self,
+        objective: Objective,
+        limits: Limits,
+        point: Point,
+        model: HessianModel,
+        context: Context,
+        tuning: Tuning,
+    ):
+        self._objective, self._space, self._point = objective, objective.space, point
+        self._model, self._context, self._tuning = model, context, tuning
+        self._value_error = value_error(objective, point, context.noise or Noise())
+        # What f changes by when each variable changes by its size. It holds no memory of the start.
+        local, f = self._change_over(objective.sizes.at(point.x)), abs(point.f)
+        fall = min(context.decrease, max(tuning.fall_over_f * f, local))
+        self._local, self._scale = local, max(fall, min(f, local))
+        noise = DEVIATIONS * self._value_error
+        negligible = tuning.negligible_gain * min(self._scale, tuning.fall_over_f * f)
+        least = max(negligible, noise, ROUNDING * f, EPS**2 * self._scale)
+        self._trials = Trials(objective, limits, point, least, noise)
+        self._deviations = context.noise and gradient_noise(objective, point, context.noise)
+        # It comes first, since CG builds each step in the same memory.
+        self._noise_step = self._step_from_noise()
 
-def _noise_step(
-    objective: Objective, point: Point, model: Model, sample: Array | None, limit: int
-) -> tuple[float, float]:
-    """Return the decrement and the relative length of the step that noise alone would cause."""
-    if sample is None:
-        return 0.0, 0.0
-    active = active_set(objective, point)
-    pair = model.newton(active, sample if active is None else without(active, sample), limit)
-    return -pair.slope, objective.relative_length(pair.s, point.x)
+    @np.errstate(all="ignore")
+    def run(self) -> NewtonStep:
+        """Return the step and the conclusions."""
+        objective, point, model, context = self._objective, self._point, self._model, self._context
+        pair = feasible_pair(
+            objective,
+            point,
+            model.product,
+            lambda active, g: model.newton(active, g, context.limit),
+        )
+        if pair.d and self._gain_along(*pair.d) <= self._tuning.small_gain * self._scale:
+            pair = pair._replace(d=None)  # It may be rounding error, so it is left to the check.
+        unresolved, tuning = model.unresolved(), self._tuning
+        is_long = objective.relative_length(pair.s, point.x) > tuning.negligible_step
+        if (unresolved or is_long) and self._falls_outwards(-pair.slope):
+            return NewtonStep(pair, -pair.slope, NewtonTest(running_off=True))
+        needs_noise = NewtonStep(pair, -pair.slope, NewtonTest(suspects_noise=True))
+        if is_long and (drifting := self._drifting(pair.s)) is not None:
+            if context.noise is None:
+                return needs_noise
+            s = without(drifting, pair.s)
+            pair = pair._replace(s=s, slope=self._space.dot(point.g, s), norm=self._space.norm(s))
+        step = self._conclude(pair)
+        test = step.test
+        may_end = test.negligible or test.near_noise or test.meets_ftol
+        if not (unresolved and (may_end or (test.small_gain and context.small_gradient))):
+            return step
+        # Before the run may end, what H does not resolve is tried on f.
+        if context.noise is None and objective.differenced:
+            return needs_noise
+        if not (found := [one for d in unresolved if (one := self._trials.minimize_along(d))]):
+            return step
+        s, slope = np.sum([one[0] for one in found], axis=0), sum(one[1] for one in found)
+        if context.noise is None and -slope < tuning.plain_gain * self._scale:
+            return needs_noise
+        pair = DescentPair(s, slope, 0.0, self._space.norm(s), MODIFIED_NEWTON, ncg=pair.ncg)
+        return self._conclude(pair)
 
+    def _conclude(self, pair: DescentPair) -> NewtonStep:
+        objective, point, context, tuning = (
+            self._objective,
+            self._point,
+            self._context,
+            self._tuning,
+        )
+        decrement = -pair.slope + (pair.d.slope**2 / -pair.d.curvature if pair.d else 0.0)
+        f, length = abs(point.f), objective.relative_length(pair.s, point.x)
+        short, real = length <= tuning.negligible_step, pair.newton
+        # Differences of f prove nothing if they show no curvature at all, or no parabola.
+        flat = (
+            objective.differenced
+            and f > 0
+            and not self._local
+            and self._model.zero_rows is not None
+        )
+        blind = flat or objective.difference_error >= 1
+        real &= self._model.error <= tuning.largest_product_error and not blind
+        if (zero := self._model.zero_rows) is not None:
+            # A plain slope with no curvature, along which f does not gain, ends at a kink.
+            linear = self._space.dot(np.abs(point.g) * zero, objective.sizes.at(point.x))
+            real &= linear <= tuning.plain_gain * max(self._scale, f)
+        # Only where f tends to 0 does f itself offer nothing to compare a gain with.
+        whole_of_f = max(tuning.vanishing * f, EPS * self._scale)
+        vanishes = 0 <= point.f <= tuning.vanishing * decrement and decrement <= whole_of_f
+        # On the way to infinity f never rises, and if it tends to 0 it falls fast.
+        highest = 0.5 * f if vanishes else point.f + ROUNDING * f
+        scale = context.decrease if vanishes else min(self._scale, tuning.fall_over_f * f)
+        small = tuning.small_gain * scale
 
-def _is_all_noise(
-    objective: Objective,
-    point: Point,
-    s: Array,
-    deviations: Array,
-    negligible: float,
-    tuning: Tuning,
-) -> bool:
-    """Say whether each variable's slope is within its own noise, but for a `negligible` gain."""
-    space, box = objective.space, objective.box
-    g = box.projected_gradient(point.x, point.g) if box else point.g
-    # Among many variables, some have their noise underestimated by chance.
-    margin = max(tuning.noise_margin, math.sqrt(tuning.noise_margin * space.size))
-    excess = np.maximum(np.abs(g) - margin * deviations, 0.0)
-    # Beside a kink Newton's step is tiny too, but the slope is not.
-    scale = max(abs(point.f), negligible / tuning.negligible_gain)
-    linear_gain = space.dot(excess, objective.sizes.at(point.x))
-    small_slope = tuning.largest_noise * linear_gain * linear_gain <= negligible * scale
-    return small_slope and space.dot(excess, np.abs(s)) <= negligible
+        # Variables on which f hardly depends never settle, so below rounding their steps are free.
+        settled = short or decrement <= max(objective.value_precision * f, EPS**2 * self._scale)
+        converged = settled and decrement <= tuning.negligible_gain * self._scale
+        if converged and self._model.is_whole and decrement > tuning.small_gain * f:
+            converged = vanishes and self._tends_to_zero(pair, decrement)
+        last_digits = (
+            real
+            and length <= tuning.short_step
+            and (vanishes or decrement <= tuning.largest_noise * scale)
+            and not self._space.any(bool((np.abs(pair.s) > ROUNDING * np.abs(point.x)).any()))
+        )
+        noise_gain = self._noise_gain(pair, short, scale) if real else None
+        outwards = not short and self._space.dot(point.x, pair.s) > 0
+        blocked = (
+            outwards
+            and decrement <= tuning.tail_gain * (scale if vanishes else min(scale, f))
+            and self._is_blocked(pair)
+        )
+        fading = outwards and decrement <= small and self._fades(pair, decrement, highest)
+        diverges = decrement > max(context.decrease, context.last_decrement)
+        test = NewtonTest(
+            negligible=(converged or last_digits) and not blind,
+            small_gain=decrement <= small and not blind,
+            f_has_settled=decrement <= min(small, tuning.small_gain * f),
+            running_off=blocked or fading,
+            blocked=blocked,
+            diverges=diverges and not (context.noise is None or context.noise.is_local),
+            within_noise=noise_gain is not None and decrement <= noise_gain,
+            near_noise=last_digits
+            or (noise_gain is not None and decrement <= tuning.noise_margin**2 * noise_gain),
+            # A Newton step that pays halves the error in x.
+            ceased_to_fall=decrement > 0.5**2 * context.last_decrement,
+            meets_ftol=pair.newton and 0.5 * decrement <= context.least_gain,
+        )
+        return NewtonStep(pair, decrement, test)
 
+    def _drifting(self, s: Array) -> Mask | None:
+        """Return the variables that `s` moves far for no gain, and whose slopes may be noise."""
+        objective, point, tuning = self._objective, self._point, self._tuning
+        drifting = np.abs(s) > tuning.negligible_step * objective.sizes.at(point.x)
+        drifting &= np.abs(point.g * s) <= 10 * EPS * self._scale
+        if self._deviations is not None:
+            drifting &= np.abs(point.g) <= tuning.noise_margin * self._deviations
+        return drifting if self._space.any(bool(drifting.any())) else None
 
-def _fades(
-    objective: Objective, point: Point, pair: DescentPair, decrement: float, context: Context
-) -> bool:
-    """Say whether f is on an exponential tail, where Newton's steps gain less but do not shrink.
+    def _step_from_noise(self) -> tuple[float, float] | None:
+        """Return the decrement and the relative length of the step that noise alone would cause."""
+        objective, point, noise = self._objective, self._point, self._context.noise
+        if not (noise and noise.is_local) or self._deviations is None:
+            return None
+        active = active_set(objective, point)
+        sample = self._deviations if noise.sample is None else noise.sample
+        sample = sample if active is None else without(active, sample)
+        pair = self._model.newton(active, sample, self._context.limit)
+        return -pair.slope, objective.relative_length(pair.s, point.x)
 
-    On a quartic each step is 2/3 of the last. On such a tail each gain is 1/e of the last.
-    """
-    if context.on_tail:
-        return True
-    if not (pair.norm >= 0.8 * context.last_norm and decrement <= 0.6 * context.last_decrement):
-        return False
-    # Two steps along a curved valley can look the same, but there f rises straight ahead.
-    return not _value(objective, point.x + pair.s) > point.f + ROUNDING * abs(point.f)
+    def _change_over(self, lengths: Array) -> float:
+        return self._space.dot(self._model.diagonal * lengths, lengths)
 
+    def _gain_along(self, d: Array, slope: float, curvature: float) -> float:
+        """Return the model's gain along `d`, over a step that changes a variable by its size."""
+        length = 1 / self._objective.relative_length(d, self._point.x)
+        return -length * (slope + 0.5 * length * curvature)
 
-def _is_blocked(objective: Objective, point: Point, pair: DescentPair, context: Context) -> bool:
-    """Say whether f is not finite a step ahead, and grows exponentially behind.
+    def _tends_to_zero(self, pair: DescentPair, decrement: float) -> bool:
+        """Say whether f has the least value 0, and not a small one that Newton's step would reach.
 
-    Six steps back, a quadratic has risen by 24 decrements, a sextic by 94 and such a tail by 402.
-    """
-    if context.tail_blocked:
-        return True
-    # The noise is known after a stall, which is worth two more calls.
-    if not context.noise_holds or objective.is_outside(ahead := point.x + pair.s):
-        return False
-    if math.isfinite(_value(objective, ahead)):
-        return False
-    return _value(objective, point.x - 6 * pair.s) - point.f > 100 * -pair.slope
+        The step then leaves nothing of f, or at a singular minimizer less than its model does.
+        """
+        point, tuning = self._point, self._tuning
+        ahead = self._value(point.x + pair.s)
+        nothing = max(tuning.zero_residual * self._change_over(point.x), 100 * EPS * point.f)
+        return ahead <= max(nothing, 0.95 * point.f - 0.5 * decrement)
 
+    def _noise_gain(self, pair: DescentPair, short: bool, scale: float) -> float | None:
+        """Return the decrement that noise alone would cause, or None if g is more than noise."""
+        objective, space, point, tuning = self._objective, self._space, self._point, self._tuning
+        if self._noise_step is None or self._deviations is None:
+            return None
+        (noise_gain, noise_length), deviations = self._noise_step, self._deviations
+        # Noise that could hide much of the fall, and move x far, makes any conclusion a guess.
+        largest, value_noise = tuning.largest_noise * self._scale, DEVIATIONS * self._value_error
+        quiet = noise_gain <= largest or noise_length <= tuning.harmless_noise_step
+        if not (quiet and (value_noise <= largest or short)):
+            return None
 
-def _falls_outwards(objective: Objective, point: Point, decrement: float, small: float) -> bool:
-    """Say whether f is lower at 2x, and only a `small` gain is left.
+        # Among many variables, some have their noise underestimated by chance.
+        margin = max(tuning.noise_margin, math.sqrt(tuning.noise_margin * space.size))
+        g = objective.box.projected_gradient(point.x, point.g) if objective.box else point.g
+        excess = np.maximum(np.abs(g) - margin * deviations, 0.0)
+        negligible = max(value_noise, tuning.negligible_gain * min(scale, self._scale))
+        # Beside a kink Newton's step is tiny too, but the slope is not.
+        linear = space.dot(excess, objective.sizes.at(point.x))
+        bound = (
+            tuning.kink_slope * negligible * max(abs(point.f), negligible / tuning.negligible_gain)
+        )
+        steep = linear * linear > bound and not self._context.smooth_to_the_end
+        if steep or space.dot(excess, np.abs(pair.s)) > negligible:
+            return None
+        # The errors of differences are in part assumed, so f has the last word.
+        matters = max(tuning.noise_margin * value_noise, tuning.small_gain * abs(point.f))
+        if (
+            objective.differenced
+            and -pair.slope > matters
+            and self._trials._replace(least=matters).backtrack(pair.s, pair.slope)
+        ):
+            return None
+        return max(noise_gain, value_noise / tuning.noise_margin**2)
 
-    Far out on a tail H is lost in rounding, so the slopes may bound that gain instead.
-    """
-    space, x = objective.space, point.x
-    if min(decrement, space.dot(np.abs(point.g), objective.sizes.unfitted(x))) > small:
-        return False
-    rounding = max(ROUNDING, objective.value_precision) * max(abs(point.f), small)
-    return space.dot(point.g, x) < -rounding and (
-        rounding < point.f - _value(objective, 2 * x) <= small
-    )
+    def _fades(self, pair: DescentPair, decrement: float, highest: float) -> bool:
+        """Say whether f is on an exponential tail, where steps gain less but do not shrink.
 
+        On a quartic each step is 2/3 of the last. On such a tail each gain is 1/e of the last.
+        """
+        point, context = self._point, self._context
+        repeats = pair.norm >= 0.8 * context.last_norm and decrement <= 0.6 * context.last_decrement
+        # Steps along a curved valley can look the same, but there f rises straight ahead.
+        return (context.on_tail or repeats) and self._value(point.x + 2 * pair.s) <= highest
 
-def _value(objective: Objective, x: Array) -> float:
-    probe = objective.probe(x)
-    if probe is objective.lowest:
-        objective.differentiate_probe(probe)  # The run may go on from there.
-    return probe.f
+    def _is_blocked(self, pair: DescentPair) -> bool:
+        """Say whether f is not finite a step ahead, and grows exponentially behind.
 
+        Six steps back, a quadratic has risen by 24 decrements, a sextic by 94 and a tail by 402.
+        """
+        point = self._point
+        if self._context.tail_blocked:
+            return True
+        # The noise is known after a stall, which is worth two more calls.
+        if not self._context.noise or self._objective.is_outside(ahead := point.x + pair.s):
+            return False
+        if math.isfinite(self._value(ahead)):
+            return False
+        return self._value(point.x - 6 * pair.s) - point.f > 100 * -pair.slope
 
-def _flat_step(
-    objective: Objective, point: Point, model: Model, context: Context, tuning: Tuning
-) -> Array | None:
-    """Return a step of their own size for the variables that H does not resolve, if f may gain.
+    def _falls_outwards(self, decrement: float) -> bool:
+        """Say whether f is a little lower at 2x, and no higher again at 4x.
 
-    A product of exactly zero proves nothing, but a slope within its own noise leads nowhere.
-    """
-    flat, rounding_rows = model.zero_rows, model.rounding_rows
-    if flat is None and rounding_rows is None:
-        return None
-    box, space, decrease = objective.box, objective.space, context.decrease
-    g = box.projected_gradient(point.x, point.g) if box else point.g
-    step = -np.sign(g) * objective.sizes.unfitted(point.x)
-    noise = context.noise if context.noise_holds else NO_NOISE
-    if (noisy := _noisy_slopes(objective, point, noise, tuning)) is not None:
-        step[noisy] = 0.0
-    # A row of rounding error goes with a slope of rounding error, unless differences have failed.
-    plain = tuning.plain_gain * max(decrease, abs(point.f))
-    if rounding_rows is not None and -space.dot(g, step * rounding_rows) > plain:
-        flat = either(flat, rounding_rows)
-    step *= False if flat is None else flat
-    negligible = max(objective.value_precision * abs(point.f), tuning.negligible_gain * decrease)
-    return step if -space.dot(g, step) > negligible else None
+        Far out on a tail H is lost in rounding, so the slopes may bound the gain instead.
+        """
+        objective, space, point, x = self._objective, self._space, self._point, self._point.x
+        f, tuning = abs(point.f), self._tuning
+        small = tuning.small_gain * self._context.decrease
+        if min(decrement, space.dot(np.abs(point.g), objective.sizes.unfitted(x))) > small:
+            return False
+        rounding = max(ROUNDING, objective.value_precision) * f
+        if space.dot(point.g, x) >= -rounding:
+            return False
+        gain = point.f - (further := self._value(2 * x))
+        little = gain <= tuning.small_gain * tuning.fall_over_f * f or gain >= f / 2
+        return little and rounding < gain <= small and not self._value(4 * x) > further + gain / 10
 
-
-def _noisy_slopes(objective: Objective, point: Point, noise: Noise, tuning: Tuning) -> Mask | None:
-    """Return the variables whose slopes are within the noise, as it was last measured."""
-    if noise is NO_NOISE:
-        return None
-    deviations = gradient_noise(objective, point, noise._replace(f=point.f))[0]
-    return None if deviations is None else np.abs(point.g) <= tuning.noise_margin * deviations
-
-
-def _without_drift(
-    objective: Objective, point: Point, pair: DescentPair, context: Context, tuning: Tuning
-) -> tuple[DescentPair, bool]:
-    """Drop the long moves that gain nothing, for variables whose slopes are noise.
-
-    Also say whether there are such moves, and the noise has yet to be measured.
-    """
-    space, s = objective.space, pair.s
-    long = np.abs(s) > tuning.negligible_step * objective.sizes.at(point.x)
-    without_gain = long & (np.abs(point.g * s) <= tuning.noise_margin * EPS * context.decrease)
-    if not space.any(bool(without_gain.any())):
-        return pair, False
-    if context.noise is NO_NOISE:
-        return pair, True
-    if (noisy := _noisy_slopes(objective, point, context.noise, tuning)) is not None:
-        s[without_gain & noisy] = 0.0
-    return pair._replace(slope=min(space.dot(point.g, s), 0.0), norm=space.norm(s)), False
+    def _value(self, x: Array) -> float:
+        return self._objective.probe(x).f

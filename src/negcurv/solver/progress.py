@@ -36,8 +36,10 @@ class Progress(Resumable):
         *("_at_stall", "_linear_steps", "_last_decrease", "_next_linear", "_next_review"),
     )
 
-    def __init__(self, start: Point, tuning: Tuning):
+    def __init__(self, start: Point, tuning: Tuning, differenced: bool):
         self._tuning = tuning
+        # Noise alone sets smaller records. Differences of f can see little that f itself does not.
+        self._record = 0.5 if differenced and tuning.adapts_sizes else 0.99
         self.first = self._f = start.f
         self._gnorm = start.gnorm
         self.steps = self.idle = self.blocked = self.stalls = 0
@@ -95,7 +97,7 @@ class Progress(Resumable):
         # An f that shrinks geometrically would go on until it underflows.
         if not creeps and self._f - f > max(noise, EPS * EPS * (self.first - f)):
             self._f, self._gnorm, self.idle = f, gnorm, 0
-        elif gnorm < 0.99 * self._gnorm:  # Noise alone sets smaller records.
+        elif gnorm < self._record * self._gnorm:
             self._f, self._gnorm, self.idle = min(f, self._f), gnorm, 0
         else:
             self.idle += trials

@@ -38,7 +38,8 @@ class Schedule:
     def __init__(self, objective: Objective, start: Point, options: Options):
         self._objective, self._gtol, self._tuning = objective, options.gtol, options.tuning
         self._rounding = max(ROUNDING, 8 * objective.value_precision)
-        self.progress, self.dates = Progress(start, self._tuning), Dates(self._tuning.first_audit)
+        self.progress = Progress(start, self._tuning, objective.differenced)
+        self.dates = Dates(self._tuning.first_audit)
         self.first_gnorm = objective.space.norm(start.g) if objective.box else start.gnorm
         self.noise = NO_NOISE
 
@@ -98,6 +99,7 @@ class Schedule:
         """Take note of a step along negative curvature, which ends at a gradient of this norm."""
         dates = self.dates
         dates.last_decrement = dates.last_norm = math.inf
+        self.first_gnorm = max(self.first_gnorm, gnorm)  # That at a saddle sets no scale.
         if gnorm <= self._gtol and self._tuning.deep_check:
             dates.next_check = self.progress.steps + self._objective.budget.check_products
 

@@ -7,10 +7,12 @@ from negcurv.hessian.operator import Hessian
 from negcurv.krylov.check import Inconclusive, NegativeCurvature, Verified
 from negcurv.options import Options, Streams
 from negcurv.precondition.offer import Preconditioners
+from negcurv.second_order.trial import Trials
 from negcurv.solver import stopping
 from negcurv.solver.examination import Examination, Setting
 from negcurv.solver.record import Record
 from negcurv.solver.schedule import Schedule
+from negcurv.solver.start import search_limits
 from negcurv.solver.stopping import Action
 
 
@@ -33,17 +35,19 @@ def check_minimizer(
     """Check the curvature at a `point` that has its gradient, and has passed the caller's test."""
     schedule, record = Schedule(objective, point, options), Record(objective, options.norm, None)
     streams = Streams(options, objective.space.offset)
-    setting = Setting(objective, hessian, preconditioners, schedule, record, options, streams)
+    limits = search_limits(objective, point, options, None)
+    setting = Setting(
+        objective, hessian, preconditioners, schedule, record, options, streams, limits
+    )
     examination = Examination(setting, point)
-    examination.evidence.small_change = examination.evidence.audited = True
+    evidence = examination.evidence
+    evidence.small_change = evidence.audited = evidence.products_tested = True
     while examination.advance() is Action.FOLLOW_NEGATIVE_CURVATURE:
         verdict = examination.evidence.verdict
         assert isinstance(verdict, NegativeCurvature)
-        step = verdict.d.vector / objective.relative_length(verdict.d.vector, point.x)
-        for halvings in range(12):
-            trial = objective.probe(point.x + step / 2**halvings)
-            if point.f - trial.f > max(examination.least_gain(), schedule.value_noise(point.f)):
-                return Checked(lower=trial)
+        trials = Trials(objective, limits, point, examination.least_gain(True))
+        if lower := verdict.lower or trials.along_curvature(verdict.d):
+            return Checked(lower=lower)
         examination.note_outcome(Action.FOLLOW_NEGATIVE_CURVATURE, False)
     verdict = examination.evidence.verdict
     return Checked(

@@ -47,7 +47,7 @@ class Stepper:
     """
 
     def __init__(self, objective: Objective, hessian: Hessian, options: Options, limits: Limits):
-        self._objective, self._limits, self._tuning = objective, limits, options.tuning
+        self._objective, self.limits, self._tuning = objective, limits, options.tuning
         self._method, self._is_first = METHODS[options.method], True
         self._recent_values: deque[float] = deque(maxlen=min(options.memory + 1, sys.maxsize))
         self.use_products(hessian)
@@ -59,7 +59,7 @@ class Stepper:
         # Only a search that goes forward too finds the scale of a saddle.
         own = tuning.published_searches or type(self.rule) is Adaptive
         self._escape_rule = self.rule if own else Adaptive(hessian, tuning)
-        self.takes_unit_steps = own and not self._limits.max_step
+        self.takes_unit_steps = own and not self.limits.max_step
 
     def remember(self, f: float, steps: int, forget: bool = False) -> None:
         """Take note of the value at a new iterate, after this many `steps`."""
@@ -72,13 +72,14 @@ class Stepper:
         self, point: Point, pair: DescentPair, noise: float, known: Point | None = None
     ) -> Search:
         """Search along `pair`. The first trial may be `known`."""
-        if limit := self._limits.max_step:
+        if limit := self.limits.max_step:
             pair = limit.fit(pair)
         line = self._line(point, noise, known)
         try:
             return self._found(line, pair, self.rule.take(line, pair))
         except NoStep:
-            return Search(pair, None, obstacle=line.cause_of_failure(pair.slope))
+            s = None if self._tuning.published_searches else pair.s
+            return Search(pair, None, obstacle=line.cause_of_failure(pair.slope, s))
 
     def escape(self, point: Point, pair: DescentPair, noise: float) -> Search:
         """Search along a direction of negative curvature at a stationary point."""
@@ -101,7 +102,7 @@ class Stepper:
         new = evaluate(objective, x, point.x) if 0 < moved < math.inf else None
         if (
             new
-            and new.f >= self._limits.unbounded_level
+            and new.f >= self.limits.unbounded_level
             and self._escape_rule.takes_unit_step(slope, new.f - point.f, noise)
             and objective.differentiate(new)
         ):
@@ -118,7 +119,7 @@ class Stepper:
         recent = self._recent_values
         slack = max(recent) - point.f if len(recent) > 1 else 0.0
         within_sizes = self._is_first and not self._tuning.published_searches
-        return LineFunction(self._objective, self._limits, point, noise, slack, within_sizes, known)
+        return LineFunction(self._objective, self.limits, point, noise, slack, within_sizes, known)
 
     def _found(self, line: LineFunction, pair: DescentPair, step: Step) -> Search:
         cut_back = line.trials > 1 and step.alpha < 1 and not step.uses_d

@@ -33,7 +33,11 @@ class Action(Enum):
     AUDIT = auto()
     MEASURE_HESSIAN = auto()
     TEST_NEWTON_STEP = auto()
+    #: Compare H with the change in g over one step, before a verdict rests on it.
+    TEST_PRODUCTS = auto()
     CHECK_CURVATURE = auto()
+    #: Try on f the directions along which H may curve downwards within its tolerance.
+    TRY_CURVATURE = auto()
     #: Check again at the tolerance that the verdict promises, after a stricter check was in vain.
     RECHECK_CURVATURE = auto()
 
@@ -152,13 +156,19 @@ class Evidence:
     noise_suspected: bool = False
     differences_fitted: bool = False
     noise_measured: bool = False
-    #: The change in f over the last step has shown that no entry of g is wrong.
+    #: The change in f over one step has shown that no entry of g is wrong.
     gradient_confirmed: bool = False
     audited: bool = False
     hessian_measured: bool = False
+    products_tested: bool = False
+    products_in_doubt: bool = False
+    #: The products are not those of the true Hessian.
+    wrong_products: bool = False
     newton: NewtonTest | None = None
     newton_step_failed: bool = False
     verdict: Verdict | None = None
+    #: f did not fall along a direction that only the scaled check had found.
+    strict_check_failed: bool = False
 
 
 def decide(evidence: Evidence, policy: Policy) -> Action:
@@ -166,10 +176,12 @@ def decide(evidence: Evidence, policy: Policy) -> Action:
     e = evidence
     in_trouble = e.stalled or e.newton_recovery or e.tail_blocked or e.differences_in_doubt
     may_stop = e.small_change or (e.small_gradient and not e.check_premature)
-    if not (may_stop or in_trouble):
+    if not (may_stop or in_trouble or e.wrong_products):
         return _go_on(e)
     if e.out_of_budget:
         return Action.STOP_WITH_SUCCESS
+    if e.wrong_products:
+        return Action.USE_DIFFERENCES
     stationary = reason(e, policy) is not None
     # Nothing is concluded from differences, or from a stall, before their errors are known.
     stuck = e.stalled and not stationary
@@ -235,12 +247,20 @@ def _at_stationary_point(e: Evidence, policy: Policy) -> Action:
         return Action.STOP_WITH_SUCCESS
     verdict = e.verdict
     if verdict is None:
-        return Action.CHECK_CURVATURE if e.hessian_measured else Action.MEASURE_HESSIAN
+        if not e.hessian_measured:
+            return Action.MEASURE_HESSIAN
+        if e.products_in_doubt:
+            return Action.AUDIT
+        untested = policy.audits and not e.products_tested
+        return Action.TEST_PRODUCTS if untested else Action.CHECK_CURVATURE
     if isinstance(verdict, NegativeCurvature):
         if not e.out_of_iterations:
             return Action.FOLLOW_NEGATIVE_CURVATURE
-        return Action.RECHECK_CURVATURE if verdict.strict else Action.STOP_AT_MAXITER
-    if isinstance(verdict, Inconclusive) and verdict.strict and not is_screened(verdict, policy):
+        unproven = verdict.strict and not verdict.lower
+        return Action.RECHECK_CURVATURE if unproven else Action.STOP_AT_MAXITER
+    if verdict.faint:
+        return Action.TRY_CURVATURE
+    if e.strict_check_failed:
         return Action.RECHECK_CURVATURE
     # A wrong gradient can vanish too, and wrong products can leave the check undecided.
     trusted = e.gradient_confirmed and isinstance(verdict, Verified)

@@ -12,6 +12,9 @@ from negcurv.evaluation.probes import is_error_of_domain
 from negcurv.result import Halt, Status
 from negcurv.steps.limits import StepLimit
 
+# A rise of this many times the noise shows the shape of f.
+_CLEAR = 10
+
 
 class NoStep(Exception):
     """A search has no trial left that could be accepted."""
@@ -185,11 +188,19 @@ class LineFunction:
             return None
         return _discontinuity(change, t * linear)
 
-    def cause_of_failure(self, slope: float) -> Obstacle | None:
-        """Say what left a search with this `slope` along s without a step."""
-        if self.edge or not self._seen:
+    def cause_of_failure(self, slope: float, s: Array | None) -> Obstacle | None:
+        """Say what left a search with this `slope` without a step. Given `s`, it may take a call.
+
+        A smooth f rises with the square of the step, or if g is wrong falls on the other side.
+        """
+        rises = sorted(trial for trial in self._seen if trial[1] > _CLEAR * self.noise)
+        if self.edge or len(rises) < 2 or self.trials > self._limits.max_trials:
             return self.edge
-        a, change = self._seen[-1]
+        (a, change), (longer, more) = rises[:2]
+        if not (a > 0 and more < change * (longer / a) ** 1.5):
+            return None
+        if s is not None and self.trial(-a, s, optional=True).f - self.point.f < -0.5 * change:
+            return None
         return _discontinuity(change, abs(a * slope) + self.noise)
 
     def _refuses(self, x: Array) -> bool:
