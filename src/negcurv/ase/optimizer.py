@@ -29,6 +29,7 @@ from negcurv.solver.loop import Run
 Steps = Generator[Status | None, None, None]
 
 _FILTER_SETTINGS = "index", "mask", "constant_volume", "hydrostatic_strain", "scalar_pressure"
+_BOND_LENGTH = 1.0  # Å
 _OUT_OF_STEPS = Status.MAXITER, "The steps ran out before the forces fell below fmax."
 _FAILURES = {
     Status.NONFINITE: "the energy or the forces are not finite. Look for atoms that overlap",
@@ -184,9 +185,14 @@ class NegCurv(Optimizer):
 
         _refuse_unsupported(self.atoms)
         self._descent, self._checked, chart = None, None, Chart(self.atoms)
-        result = _solve(
-            chart, gtol=self.fmax, callback=stop, **self._check_options, **self._limit()
-        )
+        # The forces that are left give a rigid rotation a curvature of about their size over a bond
+        # length, of either sign. To follow it would gain nothing, and never end.
+        shift = self.optimizable.gradient_norm(chart(chart.origin)[1]) / _BOND_LENGTH
+        options = {"gtol": self.fmax, "callback": stop} | self._check_options | self._limit()
+        result = _solve(chart, shift, **options)
+        if result.get("curvature_tolerance") is not None:
+            result.curvature_tolerance += shift
+        result.hess_inv = _solve(chart, gtol=self.fmax, maxiter=0, check_curvature=False).hess_inv
         if result.status is Status.CALLBACK:
             self._descent = _escape(chart, result.x)
             result.message = "The atoms are at a saddle point. The next step goes to result.x."
@@ -264,10 +270,18 @@ def _escape(chart: Chart, u: Array) -> Steps:
     yield from (None, Status.SUCCESS)
 
 
-def _solve(chart: Chart, **options: Any) -> OptimizeResult:
+def _solve(chart: Chart, shift: float = 0.0, **options: Any) -> OptimizeResult:
+    """Minimize from the chart's origin, with `shift` added to the Hessian's diagonal."""
+
+    def shifted(u: Array) -> tuple[Any, Array]:
+        (f, gradient), step = chart(u), u - chart.origin
+        # In the calculator's own types, which tell its precision.
+        pull = (shift * step).astype(gradient.dtype)
+        return f + float(pull @ step) / 2, gradient + pull
+
     # As bounds, fixed coordinates add no eigenvalues of 0.
     sides = (np.where(chart.fixed, chart.origin, side) for side in (-np.inf, np.inf))
-    return minimize(chart, chart.origin, jac=True, bounds=Bounds(*sides), **options)
+    return minimize(shifted, chart.origin, jac=True, bounds=Bounds(*sides), **options)
 
 
 def _refuse_unsupported(target: Any) -> None:
