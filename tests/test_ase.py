@@ -249,6 +249,12 @@ class Altered(EMT):
         results["energy"] = results["free_energy"] = energy(results["energy"])
 
 
+def test_forces_with_six_decimals_leave_the_bridge():
+    slab = adatom("bridge")
+    slab.calc = Altered(lambda f: f.round(6), lambda e: round(e, 8))
+    assert relaxed(NegCurv, slab, 0.02) < relaxed(BFGS, adatom("hollow")) + 0.01
+
+
 @pytest.mark.parametrize("cause", [*(cause.value for cause in Cause), None])
 def test_an_inconclusive_check_warns_in_ases_words_at_every_run(cause, monkeypatch):
     def doubting(*args, **options):
