@@ -23,9 +23,10 @@ INITIAL_MATRIX = "models", "large"
 FACTORS = "table3", "small", "meshes"
 PATTERNS = "shuffled", "small", "meshes"
 CG = "plain", "small"
-ENDING = "small-whole", "hard"
+ENDING = "small-whole", "hard", "fits"
 LONG_ENDING = *ENDING, "table3-whole"
-CHECK = *LONG_ENDING, "saddles"
+CHECK = *LONG_ENDING, "saddles", "bifurcations"
+VERDICT = "small-whole", "saddles", "bifurcations"
 NOISE = *ENDING, "noisy"
 #: These take minutes for each row, so they run only when they are named.
 SLOW_SETS = "large", "bounded"
@@ -65,11 +66,11 @@ def returning(name: str, value: Any = None) -> AbstractContextManager:
     return patch(f"negcurv.{name}", lambda *_, **__: value)
 
 
-def ignoring(fact: str) -> AbstractContextManager:
-    """Return a patch that hides one piece of evidence from the stopping rules."""
+def deciding_with(**facts: Any) -> AbstractContextManager:
+    """Return a patch that overrides some of the evidence that the stopping rules see."""
 
     def decide(evidence: stopping.Evidence, policy: stopping.Policy) -> stopping.Action:
-        return stopping.decide(replace(evidence, **{fact: False}), policy)
+        return stopping.decide(replace(evidence, **facts), policy)
 
     return patch("negcurv.solver.examination.decide", decide)
 
@@ -107,6 +108,8 @@ RULES = [
     ),
     Rule("no CG after an exact factor", FACTORS, returning("directions.descent.pair_from_factor")),
     Rule("giving up a poor factor", FACTORS, returning("directions.descent.Descent._judge_factor")),
+    Rule("products from a band's factor", FACTORS, returning("precondition.band.Band.operator")),
+    Rule("patience with a band's short step", FACTORS, tuned(poor_band_step=1.0)),
     Rule(
         "the adaptive forcing term",
         CG,
@@ -117,12 +120,12 @@ RULES = [
     Rule("forward search, Newton step", (*CG, "table3"), tuned(newton_forward=(math.inf, 3.0))),
     Rule("forward search, quasi-Newton", FACTORS, tuned(quasi_newton_forward=(math.inf, 10.0))),
     Rule("a gain of 1e-12 at the end, not 1e-6", ENDING, tuned(negligible_gain=1e-6)),
-    Rule("a bound on the cost of the last digits", LONG_ENDING, ignoring("overdue")),
+    Rule("a bound on the cost of the last digits", LONG_ENDING, deciding_with(overdue=False)),
     Rule("the end of an exponential tail", ENDING, tuned(tail_steps=math.inf)),
     Rule("a longer Newton's test in a long run", LONG_ENDING, tuned(newton_share=0.0)),
-    Rule("steps between checks", ("saddles", "small-whole"), ignoring("check_premature")),
-    Rule("the return to a lower point", ENDING, ignoring("lower_point")),
-    Rule("Newton's steps after a stall", NOISE, ignoring("newton_recovery")),
+    Rule("steps between checks", ("saddles", "small-whole"), deciding_with(check_premature=False)),
+    Rule("the return to a lower point", ENDING, deciding_with(lower_point=False)),
+    Rule("Newton's steps after a stall", NOISE, deciding_with(newton_recovery=False)),
     Rule("more than one stall", NOISE, tuned(max_stalls=1)),
     Rule("audits during a run", LONG_ENDING, tuned(first_audit=math.inf)),
     Rule("the measure of noise", NOISE, returning("evaluation.noise._best_ray")),
@@ -137,6 +140,23 @@ RULES = [
         ("small-whole", "saddles"),
         patch("negcurv.second_order.krylov.reorthogonalized", lambda inverse, _: inverse),
     ),
+    Rule(
+        "the search below the tolerance",
+        VERDICT,
+        patch("negcurv.second_order.krylov.KrylovModel._look_below", lambda _, found, *__: found),
+    ),
+    Rule(
+        "trials of faint curvature on f",
+        VERDICT,
+        returning("second_order.trial.Trials.along_curvature"),
+    ),
+    Rule(
+        "trials of what H does not resolve",
+        NOISE,
+        returning("second_order.trial.Trials.minimize_along"),
+    ),
+    Rule("the test of the products", VERDICT, deciding_with(products_tested=True)),
+    Rule("sizes from the iterate", ENDING, returning("solver.examination.sizes_at")),
     Rule("a miss in 1,000, not in 10", CHECK, patch("negcurv.krylov.check.MISS_PROBABILITY", 0.1)),
 ]
 

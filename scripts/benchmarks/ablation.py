@@ -15,6 +15,7 @@ from benchmarks.models import catalog
 from benchmarks.models.workload import Workload
 from benchmarks.race import OURS, Settings, measure
 from benchmarks.random_models import Model
+from benchmarks.verdicts import bifurcations, fit_families, fit_judge, saddle_judge
 from negcurv import problems
 from negcurv.backend.compiled import Array
 from negcurv.problems.variants import shuffled
@@ -118,6 +119,22 @@ def _on_hard_input(model: Model, budget: float) -> Outcome:
     return Outcome(cost, ended, wrong)
 
 
+def _on_fit(case: fit_judge.FitCase, budget: float) -> Outcome:
+    outcome, calls = fit_judge.judge(case, int(budget))
+    return Outcome(calls, outcome == "solved", outcome.startswith("false"))
+
+
+def _near_bifurcation(case: saddle_judge.SaddleCase, budget: float) -> Outcome:
+    outcome, calls = saddle_judge.judge(case, int(budget))
+    return Outcome(calls, outcome in ("left", "verified"), outcome == "falsely verified")
+
+
+def _bifurcations() -> list[saddle_judge.SaddleCase]:
+    """Return each family's cases either side of the critical load, but for its largest size."""
+    families = [family._replace(sizes=family.sizes[:-1]) for family in bifurcations.TUNED]
+    return [case for case in saddle_judge.cases(families) if case.load < 2]
+
+
 def _workload(problem: problems.Problem) -> Workload:
     return Workload(
         problem.x0, lambda x: (problem.fun(x), problem.jac(x)), problem.hessp, 1e-5, problem.fun
@@ -148,6 +165,8 @@ _SETS: dict[str, tuple[Callable[..., Outcome], Callable[[], Sequence[Any]]]] = {
     "saddles": (_from_saddle, lambda: [saddles.random_spectrum(2, seed) for seed in range(10)]),
     "hard": (_on_hard_input, lambda: [Model(seed) for seed in range(120)]),
     "noisy": (_on_hard_input, lambda: [_NoisyModel(seed) for seed in range(120, 180)]),
+    "fits": (_on_fit, lambda: list(fit_judge.cases(fit_families.TUNED, [0]))),
+    "bifurcations": (_near_bifurcation, _bifurcations),
 }
 SETS = tuple(_SETS)
 
