@@ -39,6 +39,8 @@ class Tuning:
     vanishing: float = 2.5
     #: No noise that has gone unnoticed gains this part of the fall.
     plain_gain: float = 1e-6
+    #: Nobody would mind a gain of this part of |f|.
+    settled_f: float = 1e-4
     #: A sum of squares this small beside the squares of its terms is zero.
     zero_residual: float = 1e-20
     #: A squared slope this many times what a negligible gain allows belongs to a kink.
@@ -93,7 +95,7 @@ class Tuning:
     deep_share: float = 0.04
     #: The part is larger if so few eigenvalues lie near 0 that CG can tell them apart,
     few_soft_modes: float = 16
-    few_modes_share: float = 0.25
+    few_modes_share: float = 0.15
     #: and larger still if the steps were this small a part of the cost, and so have seen little.
     short_run: float = 0.05
     short_run_share: float = 8

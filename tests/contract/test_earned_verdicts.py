@@ -10,7 +10,6 @@ from benchmarks.verdicts.bifurcations import column
 
 
 @pytest.mark.filterwarnings("ignore:No jac")
-@pytest.mark.xfail(reason="the run stalls beside the maximum, and says so")
 def test_a_maximum_under_a_large_constant_is_left():
     result = negcurv.minimize(lambda x: 1e12 + np.sum((x**2 - 1) ** 2), np.zeros(2))
     assert result.fun < 1e12 + 0.1

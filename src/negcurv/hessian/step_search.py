@@ -12,6 +12,7 @@ import numpy as np
 
 from negcurv.backend.compiled import EPS, Array
 from negcurv.backend.space import Space
+from negcurv.evaluation.box import without
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.hessian.differenced import FromGradients, Steps
 
@@ -31,22 +32,45 @@ def usual_step(objective: Objective) -> float:
 
 
 def search_along_vector(
-    objective: Objective, point: Point, random: np.random.Generator, thorough: bool = False
+    objective: Objective,
+    point: Point,
+    random: np.random.Generator,
+    thorough: bool = False,
+    even: bool = False,
 ) -> Steps:
     """Return the best multiple of the variables' sizes. It usually takes 8 calls of `jac`.
 
     The error is that of H in units of those sizes. A `thorough` search does not settle for the
     usual error, which long steps beat by far where f is nearly quadratic.
     """
-    space, sizes = objective.space, _sizes(objective, point.x)
+    space, sizes = objective.space, _sizes(objective, point.x, even)
     v = sizes * random.choice([-1.0, 1.0], space.n)
 
+    # The rows of variables that are pressed on a bound need not be finite.
+    pressed = objective.box.binding(point.x, point.g) if objective.box else np.zeros(v.size, bool)
+    v[pressed] = 0.0
+
     def measure(step: float) -> Array:
-        return sizes * _product(objective, point, step * sizes, v)
+        return without(pressed, sizes * _product(objective, point, step * sizes, v))
 
     ladder = _Ladder(objective, not _is_repeatable(objective, point, v), thorough)
     step, error = ladder.climb(measure, 1e4 * EPS)
     return Steps(step * sizes, error)
+
+
+def search_for_check(
+    objective: Objective, point: Point, random: np.random.Generator, noisy: bool
+) -> Steps:
+    """Do that search, and if the products are `noisy` first with one step for all variables.
+
+    Noise spoils the guesses at sizes, and one short step holds back all the others.
+    """
+    if not noisy:
+        return search_along_vector(objective, point, random)
+    even = search_along_vector(objective, point, random, even=True)
+    if even.error <= 3 * _CONFIRMED:
+        return even
+    return min(even, search_along_vector(objective, point, random), key=lambda steps: steps.error)
 
 
 def search_by_column(
@@ -129,8 +153,12 @@ class _Ladder:
         return usual * RATIO**best, max(least, min(usual**2, self._enough))
 
 
-def _sizes(objective: Objective, x: Array) -> Array:
-    sizes = objective.sizes.at(x)
+def _sizes(objective: Objective, x: Array, even: bool = False) -> Array:
+    sizes = objective.sizes.unfitted(x) if even else objective.sizes.at(x)
+    if even:
+        sizes[:] = math.exp(
+            objective.space.total(float(np.log(sizes).sum())) / objective.space.size
+        )
     if box := objective.box:
         np.minimum(sizes, box.upper - box.lower, out=sizes, where=~box.fixed)
     return sizes

@@ -49,9 +49,11 @@ class DenseModel:
         self.diagonal = self._spread(np.abs(measured.diagonal()))
         self.zero_rows: Mask | None = None
         self.rounding_rows: Mask | None = None
+        left_out = 0.0
         if measured.size and self._tuning.deep_check:
             rounding = self._find_rounding_rows(hessian, measured)
             if rounding.any():
+                left_out = _norm(measured[:, rounding])  # It counts as error, not as zero.
                 measured[rounding] = measured[:, rounding] = 0.0
                 self.rounding_rows = self._spread(rounding)
         self.matrix = 0.5 * measured + 0.5 * measured.T
@@ -68,7 +70,7 @@ class DenseModel:
         self._type_error = hessian.noise * math.sqrt(sizes.size)
         # A wrong product is the audit's to find, but the skew part of differences is their error.
         self._skew = _norm(skew * outer) if hessian.differenced else 0.0
-        self._plain_skew = _norm(skew) if hessian.differenced else 0.0
+        self._plain_error = _norm(skew) + left_out if hessian.differenced else 0.0
         self.error = max(hessian.noise, self._skew / math.sqrt(sizes.size or 1))
         self._unresolved: list[Array] = []
         self._whole: tuple[Array, Array] | None = None
@@ -117,7 +119,7 @@ class DenseModel:
         scaled = None
         if deep:
             # Scaling gives a row of rounding error as much curvature as any other.
-            doubted = values <= (error if self._differenced else 0.0)
+            doubted = values <= (error if self._differenced else -error)
             candidates = (self._scale[kept, None] * vectors).T[doubted]
             lengths = np.linalg.norm(candidates / (np.abs(self._point.x[free]) + 1), axis=1)
             best = np.argsort(values[doubted] / lengths**2)[:_CANDIDATES]
@@ -127,9 +129,10 @@ class DenseModel:
             clear = max(10 * error, self._tuning.negligible_curvature)
             if strict and faint and values[best[0]] < -clear and faint[0].curvature < 0:
                 scaled = NegativeCurvature(faint[0], strict=True)
-        if not (typical := _norm(matrix) / math.sqrt(values.size)):
-            return Verified(0.0, faint)
-        error = max(self._type_error, self._plain_skew / typical if deep else 0.0)
+        typical = _norm(matrix) / math.sqrt(values.size)
+        error = self._type_error
+        if deep and self._plain_error:
+            error = max(error, self._plain_error / typical if typical else math.inf)
         absolute = math.sqrt(self._options.gtol) if deep else 0.0
         shift = float(tolerance(absolute, 1.0, typical, error, self._tuning))
         if error > self._tuning.largest_tolerance:

@@ -227,7 +227,11 @@ class KrylovModel:
         operator = reduced(self._hessian, active, scale)
         run, _ = self._search(operator, soft, 0.0, least, limit, active, scale)
         if run.indefinite or run.breakdown:
-            d = preconditioners.cg.curvature_direction(g, confirm=True)
+            # Given products show the rounding of a null space, which f would only repeat.
+            rounding = (
+                0.0 if self._hessian.differenced else self._hessian.noise * self._rows.typical
+            )
+            d = preconditioners.cg.curvature_direction(g, True, -rounding)
             return verified._replace(faint=(self._unscaled(d, scale),) if d else ())
         return verified
 

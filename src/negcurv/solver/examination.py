@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,39 +10,23 @@ from negcurv.evaluation.box import Mask
 from negcurv.evaluation.derivatives import products_agree
 from negcurv.evaluation.fitting import fit_to_gradients, fit_to_values, steps_are_confirmed
 from negcurv.evaluation.noise import NO_NOISE, measure_noise
-from negcurv.evaluation.objective import Objective, Point
+from negcurv.evaluation.objective import Point
 from negcurv.evaluation.sizes import sizes_at
 from negcurv.hessian.differenced import FromGradients
-from negcurv.hessian.operator import Hessian
-from negcurv.hessian.step_search import search_along_vector
+from negcurv.hessian.step_search import search_for_check
 from negcurv.krylov.check import Cause, Inconclusive, NegativeCurvature, Verified
-from negcurv.options import Options, Stream, Streams
-from negcurv.precondition.offer import Preconditioners
+from negcurv.options import Stream
 from negcurv.second_order.curvature import Curvature
 from negcurv.second_order.trial import Trials
 from negcurv.solver import findings, stopping
 from negcurv.solver.audit import audit, probe_derivatives
 from negcurv.solver.newton_step import Context, NewtonStep, NewtonsTest
-from negcurv.solver.record import Record
-from negcurv.solver.schedule import Schedule
-from negcurv.solver.stopping import Action, Evidence, decide
-from negcurv.steps.line_function import Limits, Obstacle
+from negcurv.solver.setting import Setting
+from negcurv.solver.stopping import Action, Evidence, NewtonTest, decide
+from negcurv.steps.line_function import Obstacle
 
 # Sizes that are still wrong after this many changes come from H's own errors.
 _RESIZINGS = 2
-
-
-class Setting(NamedTuple):
-    """The parts of a run that an examination uses."""
-
-    objective: Objective
-    hessian: Hessian
-    preconditioners: Preconditioners
-    schedule: Schedule
-    record: Record
-    options: Options
-    streams: Streams
-    limits: Limits
 
 
 class Examination:
@@ -106,7 +89,9 @@ class Examination:
         evidence.extrapolation_due = schedule.progress.ray is not None
         # The edge of the domain explains many calls, and hinders an audit's differences.
         evidence.audit_due = schedule.audit_is_due() and not edge
-        steers = objective.differenced or (hessian.differenced and self._steers_by_products())
+        steers = objective.differenced or (
+            hessian.differenced and self._setting.steers_by_products()
+        )
         if (evidence.audit_due or record.nit == 1) and steers:
             doubt = evidence.audit_due or findings.looks_like_float32(objective, point)
             evidence.differences_in_doubt = doubt
@@ -156,8 +141,11 @@ class Examination:
         point, schedule = self.point, self._schedule
         least, decrease = findings.least_gain(point, self._options), schedule.decrease(point)
         if strict or schedule.progress.stalls:
+            assert self.curvature is not None
+            sizes, diagonal = self._objective.sizes.at(point.x), self.curvature.model.diagonal
+            rounding = EPS * min(decrease, self._objective.space.dot(diagonal * sizes, sizes))
             negligible = self._tuning.negligible_gain * min(decrease, abs(point.f))
-            return max(least, negligible, EPS * decrease, schedule.value_noise(point.f))
+            return max(least, negligible, rounding, schedule.value_noise(point.f))
         return least
 
     def _measure_noise(self) -> None:
@@ -216,11 +204,13 @@ class Examination:
         unconfirmed = (
             isinstance(verdict, Inconclusive) and verdict.cause is Cause.UNCONFIRMED_CURVATURE
         )
-        due = evidence.audit_due and (self._steers_by_products() or not record.nit)
+        due = evidence.audit_due and (self._setting.steers_by_products() or not record.nit)
         in_doubt, evidence.products_in_doubt = evidence.products_in_doubt, False
         suspect = evidence.stalled or unconfirmed or due or in_doubt
         products = hessian if suspect and not hessian.derived else None
-        fault = audit(objective, products, self.point, random, schedule.noise, self._harmless())
+        fault = audit(
+            objective, products, self.point, random, schedule.noise, self._setting.harmless_error()
+        )
         # Near the answer differences can take over from an approximation, such as Gauss-Newton's.
         if fault and not (fault.approximates and (evidence.stalled or in_doubt)):
             raise fault.halt
@@ -238,23 +228,26 @@ class Examination:
 
     def _test_products(self) -> None:
         """Given products must be the true Hessian's, and differences must hold over a long step."""
-        objective, hessian, _, schedule, _, _, streams, _ = self._setting
-        evidence, point, random = self.evidence, self.point, streams[Stream.AUDIT]
+        objective, hessian = self._objective, self._setting.hessian
+        evidence, point, random = self.evidence, self.point, self._setting.streams[Stream.AUDIT]
         assert self.curvature is not None
         model, evidence.products_tested, tuning = self.curvature.model, True, self._tuning
         if objective.differenced:
             return
         length, share = (tuning.long_step, 0.3) if hessian.differenced else (1e-6, 1e-4)
-        probe = probe_derivatives(objective, point, model, random, length, share, self._harmless())
+        probe = probe_derivatives(
+            objective, point, model, random, length, share, self._setting.harmless_error()
+        )
         evidence.gradient_confirmed = probe.gradient
         if not isinstance(hessian, FromGradients):
             evidence.products_in_doubt = not (probe.products or self._products_agree())
             return
         is_clear = model.is_whole and model.check(None, False) == Verified(0.0)
-        if probe.products and (is_clear or model.error <= tuning.negligible_curvature):
+        noisy = model.error > tuning.negligible_curvature
+        if probe.products and (is_clear or not noisy):
             return
-        steps = search_along_vector(objective, point, random)
-        if steps.error <= max(model.error, tuning.largest_tolerance):
+        steps = search_for_check(objective, point, random, noisy)
+        if steps.error < model.error or not probe.products:
             # Newton's test has tried on f what the old steps left in doubt, unless they were wrong.
             newton = evidence.newton if probe.products or model.error > steps.error else None
             self._forget_hessian()
@@ -262,17 +255,16 @@ class Examination:
             evidence.differences_fitted, evidence.newton = True, newton
 
     def _try_curvature(self) -> None:
-        objective, point, evidence, schedule = (
-            self._objective,
-            self.point,
-            self.evidence,
-            self._schedule,
-        )
+        objective, point, evidence = self._objective, self.point, self.evidence
         verdict, least = evidence.verdict, self.least_gain(True)
         assert isinstance(verdict, Verified | Inconclusive)
         if not self._options.unit_free:
             # Beside a curved valley of minimizers, such curvature gains what the gradient would.
-            least = max(least, schedule.progress.expected_gain)
+            assert self.curvature is not None
+            diagonal = self.curvature.model.diagonal
+            jacobi = np.divide(point.g, diagonal, where=diagonal > 0, out=np.zeros(diagonal.size))
+            left = max(self._schedule.progress.expected_gain, objective.space.dot(point.g, jacobi))
+            least = max(least, left)
         trials = Trials(objective, self._setting.limits, point, least)
         for d in verdict.faint:
             if lower := trials.along_curvature(d):
@@ -311,6 +303,8 @@ class Examination:
         model = self.curvature.model
         if not (model.is_whole and self._tuning.adapts_sizes and self._resizings < _RESIZINGS):
             return False
+        if self._schedule.is_at_pole(point):
+            return False  # Sizes that follow x into a pole would never let the run end.
         sizes = sizes_at(point.x, point.f, model.diagonal, objective.sizes, objective.space)
         if sizes is None:
             return False
@@ -343,6 +337,8 @@ class Examination:
         )
         model, limits = self.curvature.model, self._setting.limits
         newton = NewtonsTest(self._objective, limits, point, model, context, self._tuning).run()
+        if schedule.is_at_pole(point):
+            newton = newton._replace(test=NewtonTest(diverges=True))
         self.newton, evidence.newton = newton, newton.test
         settled = evidence.small_gradient and newton.test.f_has_settled
         schedule.note_test(newton, settled, failed or (must_converge and not newton.pair.newton))
@@ -365,12 +361,6 @@ class Examination:
     def _scale(self) -> float:
         return max(self._schedule.decrease(self.point), abs(self.point.f))
 
-    def _harmless(self) -> float:
-        """Return the error in g that does no harm: gtol, unless the default one dwarfs a tiny f."""
-        options, schedule = self._options, self._schedule
-        scale = max(schedule.first_gnorm, abs(schedule.progress.first)) if options.unit_free else 1
-        return options.gtol * (min(1.0, scale) or 1.0)
-
     def _has_lower_point(self) -> bool:
         tuning, schedule, point = self._tuning, self._schedule, self.point
         negligible = tuning.noise_margin * schedule.value_noise(point.f)
@@ -386,10 +376,6 @@ class Examination:
     def _knows_noise(self) -> bool:
         schedule, f = self._schedule, self.point.f
         return self.evidence.noise_measured or schedule.noise.holds_at(f, schedule.value_noise(f))
-
-    def _steers_by_products(self) -> bool:
-        budget = self._objective.budget
-        return budget.products - budget.check_products > self._setting.record.nit / 2
 
 
 _GATHER: dict[Action, Callable[[Examination], None]] = {

@@ -21,9 +21,10 @@ from negcurv.options import Options, Streams
 from negcurv.result import HISTORY, Halt, Status
 from negcurv.second_order.dense import DenseModel
 from negcurv.solver import findings, messages, stopping
-from negcurv.solver.examination import Examination, Setting
+from negcurv.solver.examination import Examination
 from negcurv.solver.record import Record, Units
 from negcurv.solver.schedule import Schedule
+from negcurv.solver.setting import Setting
 from negcurv.solver.start import differentiate_start, search_limits
 from negcurv.solver.stepper import Search, Stepper, UnitStep
 from negcurv.solver.stopping import STEP, Action
@@ -315,9 +316,6 @@ class Run:
 
     # Endings.
 
-    def _stop_stalled(self, examination: Examination) -> None:
-        raise messages.stall(examination, self.objective, self.schedule, self.record, self.options)
-
     def _recover(self, halt: Halt, action: Action) -> None:
         """Raise `halt` again, unless the run can go on or has its answer already."""
         examination, hessian = self._examine(), self.hessian
@@ -343,6 +341,10 @@ class Run:
             self.point = findings.best_point(self.objective, self._best, self._value_noise())
 
 
+def _stop_stalled(run: Run, examination: Examination) -> None:
+    raise messages.stall(examination, run.objective, run.schedule, run.record, run.options)
+
+
 def _stop_at_maxiter(_: Run, examination: Examination) -> None:
     at_saddle = isinstance(examination.evidence.verdict, NegativeCurvature)
     raise Halt(Status.MAXITER, messages.AT_SADDLE if at_saddle else None)
@@ -354,7 +356,7 @@ _ACTIONS: dict[Action, Callable[[Run, Examination], None]] = {
     Action.RETURN_TO_LOWEST: Run._return_to_lowest,
     Action.EXTRAPOLATE: Run._extrapolate,
     Action.USE_DIFFERENCES: Run._use_differences,
-    Action.STOP_STALLED: Run._stop_stalled,
+    Action.STOP_STALLED: _stop_stalled,
     Action.STOP_AT_MAXITER: _stop_at_maxiter,
 }
 

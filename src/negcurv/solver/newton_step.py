@@ -121,6 +121,7 @@ class NewtonsTest:
         # Before the run may end, what H does not resolve is tried on f.
         if context.noise is None and objective.differenced:
             return needs_noise
+        unresolved = [d for d in unresolved if self._slope_is_real(d)]
         if not (found := [one for d in unresolved if (one := self._trials.minimize_along(d))]):
             return step
         s, slope = np.sum([one[0] for one in found], axis=0), sum(one[1] for one in found)
@@ -130,23 +131,12 @@ class NewtonsTest:
         return self._conclude(pair)
 
     def _conclude(self, pair: DescentPair) -> NewtonStep:
-        objective, point, context, tuning = (
-            self._objective,
-            self._point,
-            self._context,
-            self._tuning,
-        )
+        objective, point = self._objective, self._point
+        context, tuning = self._context, self._tuning
         decrement = -pair.slope + (pair.d.slope**2 / -pair.d.curvature if pair.d else 0.0)
         f, length = abs(point.f), objective.relative_length(pair.s, point.x)
         short, real = length <= tuning.negligible_step, pair.newton
-        # Differences of f prove nothing if they show no curvature at all, or no parabola.
-        flat = (
-            objective.differenced
-            and f > 0
-            and not self._local
-            and self._model.zero_rows is not None
-        )
-        blind = flat or objective.difference_error >= 1
+        blind = self._is_blind()
         real &= self._model.error <= tuning.largest_product_error and not blind
         if (zero := self._model.zero_rows) is not None:
             # A plain slope with no curvature, along which f does not gain, ends at a kink.
@@ -163,12 +153,12 @@ class NewtonsTest:
         # Variables on which f hardly depends never settle, so below rounding their steps are free.
         settled = short or decrement <= max(objective.value_precision * f, EPS**2 * self._scale)
         converged = settled and decrement <= tuning.negligible_gain * self._scale
-        if converged and self._model.is_whole and decrement > tuning.small_gain * f:
-            converged = vanishes and self._tends_to_zero(pair, decrement)
+        if converged and self._model.is_whole and decrement > tuning.settled_f * f:
+            converged = self._tends_to_zero(pair, decrement, vanishes)
+        harmless = real and (vanishes or decrement <= tuning.largest_noise * scale)
         last_digits = (
-            real
+            (harmless or (context.small_gradient and not blind))
             and length <= tuning.short_step
-            and (vanishes or decrement <= tuning.largest_noise * scale)
             and not self._space.any(bool((np.abs(pair.s) > ROUNDING * np.abs(point.x)).any()))
         )
         noise_gain = self._noise_gain(pair, short, scale) if real else None
@@ -183,7 +173,7 @@ class NewtonsTest:
         test = NewtonTest(
             negligible=(converged or last_digits) and not blind,
             small_gain=decrement <= small and not blind,
-            f_has_settled=decrement <= min(small, tuning.small_gain * f),
+            f_has_settled=decrement <= min(small, tuning.small_gain * f) and not blind,
             running_off=blocked or fading,
             blocked=blocked,
             diverges=diverges and not (context.noise is None or context.noise.is_local),
@@ -195,6 +185,23 @@ class NewtonsTest:
             meets_ftol=pair.newton and 0.5 * decrement <= context.least_gain,
         )
         return NewtonStep(pair, decrement, test)
+
+    def _is_blind(self) -> bool:
+        """Say whether differences of f show no parabola, or leave x uncertain by its size."""
+        objective = self._objective
+        loud = self._noise_step is not None and self._noise_step[1] > 1
+        flat = self._model.zero_rows is not None and self._point.f != 0 and not self._local
+        return objective.difference_error >= 1 or (objective.differenced and (flat or loud))
+
+    def _slope_is_real(self, d: Array) -> bool:
+        """Say whether the user's gradient has a slope along `d` that is more than its noise."""
+        if self._objective.differenced:
+            return True
+        # The rounding of x alone changes g by this much.
+        errors = EPS * self._model.diagonal * np.abs(self._point.x)
+        errors += 0.0 if self._deviations is None else self._deviations
+        noise = self._space.norm(errors * d)
+        return abs(self._space.dot(self._point.g, d)) > DEVIATIONS * noise
 
     def _drifting(self, s: Array) -> Mask | None:
         """Return the variables that `s` moves far for no gain, and whose slopes may be noise."""
@@ -224,15 +231,17 @@ class NewtonsTest:
         length = 1 / self._objective.relative_length(d, self._point.x)
         return -length * (slope + 0.5 * length * curvature)
 
-    def _tends_to_zero(self, pair: DescentPair, decrement: float) -> bool:
+    def _tends_to_zero(self, pair: DescentPair, decrement: float, vanishes: bool) -> bool:
         """Say whether f has the least value 0, and not a small one that Newton's step would reach.
 
         The step then leaves nothing of f, or at a singular minimizer less than its model does.
         """
-        point, tuning = self._point, self._tuning
-        ahead = self._value(point.x + pair.s)
-        nothing = max(tuning.zero_residual * self._change_over(point.x), 100 * EPS * point.f)
-        return ahead <= max(nothing, 0.95 * point.f - 0.5 * decrement)
+        point = self._point
+        nothing = self._tuning.zero_residual * self._change_over(point.x)
+        if decrement <= nothing or not vanishes:
+            return decrement <= nothing
+        left = self._value(point.x + pair.s)
+        return left <= max(nothing, 100 * EPS * point.f, 0.95 * point.f - 0.5 * decrement)
 
     def _noise_gain(self, pair: DescentPair, short: bool, scale: float) -> float | None:
         """Return the decrement that noise alone would cause, or None if g is more than noise."""
@@ -240,10 +249,11 @@ class NewtonsTest:
         if self._noise_step is None or self._deviations is None:
             return None
         (noise_gain, noise_length), deviations = self._noise_step, self._deviations
+        value_noise = DEVIATIONS * self._value_error
         # Noise that could hide much of the fall, and move x far, makes any conclusion a guess.
-        largest, value_noise = tuning.largest_noise * self._scale, DEVIATIONS * self._value_error
+        largest = tuning.largest_noise * self._scale
         quiet = noise_gain <= largest or noise_length <= tuning.harmless_noise_step
-        if not (quiet and (value_noise <= largest or short)):
+        if not (quiet and (short or value_noise <= largest)):
             return None
 
         # Among many variables, some have their noise underestimated by chance.
@@ -295,7 +305,7 @@ class NewtonsTest:
         return self._value(point.x - 6 * pair.s) - point.f > 100 * -pair.slope
 
     def _falls_outwards(self, decrement: float) -> bool:
-        """Say whether f is a little lower at 2x, and no higher again at 4x.
+        """Say whether f is a little lower at 2x, and falls by less on the way to 4x.
 
         Far out on a tail H is lost in rounding, so the slopes may bound the gain instead.
         """
@@ -308,8 +318,11 @@ class NewtonsTest:
         if space.dot(point.g, x) >= -rounding:
             return False
         gain = point.f - (further := self._value(2 * x))
-        little = gain <= tuning.small_gain * tuning.fall_over_f * f or gain >= f / 2
-        return little and rounding < gain <= small and not self._value(4 * x) > further + gain / 10
+        little = gain <= tuning.settled_f * f or gain >= f / 2
+        if not (little and rounding < gain <= small):
+            return False
+        next_gain = further - self._value(4 * x)
+        return math.isnan(next_gain) or -gain / 10 <= next_gain <= gain
 
     def _value(self, x: Array) -> float:
         return self._objective.probe(x).f

@@ -65,6 +65,10 @@ class Schedule:
         """Say whether the last digits of x have cost as much as all that went before."""
         return self._cost() >= self.dates.deadline
 
+    def is_at_pole(self, point: Point) -> bool:
+        """Say whether f has fallen while the gradient grew by more than units explain."""
+        return point.gnorm * EPS**3 > self.first_gnorm > 0 and self.decrease(point) > 0
+
     def value_noise(self, f: float) -> float:
         """Return the change from the value `f` that may be noise or rounding error."""
         rounding, noise = self._rounding * abs(f), self.noise

@@ -9,9 +9,10 @@ from negcurv.options import Options, Streams
 from negcurv.precondition.offer import Preconditioners
 from negcurv.second_order.trial import Trials
 from negcurv.solver import stopping
-from negcurv.solver.examination import Examination, Setting
+from negcurv.solver.examination import Examination
 from negcurv.solver.record import Record
 from negcurv.solver.schedule import Schedule
+from negcurv.solver.setting import Setting
 from negcurv.solver.start import search_limits
 from negcurv.solver.stopping import Action
 
