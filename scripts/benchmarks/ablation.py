@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 import negcurv
-from benchmarks import meshes, saddles
+from benchmarks import endings, meshes, saddles
 from benchmarks.models import catalog
 from benchmarks.models.workload import Workload
 from benchmarks.race import OURS, Settings, measure
@@ -119,6 +119,32 @@ def _on_hard_input(model: Model, budget: float) -> Outcome:
     return Outcome(cost, ended, wrong)
 
 
+def _to_an_ending(model: endings.Ending, budget: float) -> Outcome:
+    """A success is wrong if a clearly lower f is known, or the run has seen one."""
+    values = [model.least]
+
+    def fun(x: Array) -> float:
+        values.append(model.fun(x))
+        return values[-1]
+
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        result = negcurv.minimize(fun, model.x0, jac=model.jac, maxfun=int(budget))
+    wrong = result.success and result.fun - np.nanmin(values) > 0.01 * (1 + abs(result.fun))
+    return Outcome(max(result.nfev, result.njev), result.success, bool(wrong))
+
+
+def _to_rounding(model: Workload, budget: float) -> Outcome:
+    """With gtol = 0 a run must notice that it can gain no more. The 1 keeps f clear of zero."""
+
+    def both(x: Array) -> tuple[float, Array]:
+        f, g = model.value_and_grad(x)
+        return f + 1, g
+
+    with np.errstate(all="ignore"):
+        result = negcurv.minimize(both, model.x0, jac=True, gtol=0, maxfun=int(budget))
+    return Outcome(result.nfev, result.status is not negcurv.Status.MAXFUN)
+
+
 def _on_fit(case: fit_judge.FitCase, budget: float) -> Outcome:
     outcome, calls = fit_judge.judge(case, int(budget))
     return Outcome(calls, outcome == "solved", outcome.startswith("false"))
@@ -165,7 +191,12 @@ _SETS: dict[str, tuple[Callable[..., Outcome], Callable[[], Sequence[Any]]]] = {
     "saddles": (_from_saddle, lambda: [saddles.random_spectrum(2, seed) for seed in range(10)]),
     "hard": (_on_hard_input, lambda: [Model(seed) for seed in range(120)]),
     "noisy": (_on_hard_input, lambda: [_NoisyModel(seed) for seed in range(120, 180)]),
-    "fits": (_on_fit, lambda: list(fit_judge.cases(fit_families.TUNED, [0]))),
+    "separable": (_to_an_ending, endings.separable),
+    "singular": (_to_an_ending, endings.singular),
+    "frequencies": (_to_an_ending, endings.frequencies),
+    "distant": (_to_an_ending, endings.distant),
+    "gtol-0": (_to_rounding, partial(_builtin, "small")),
+    "fits": (_on_fit, lambda: list(fit_judge.cases(fit_families.TUNED, [0]))[::2]),
     "bifurcations": (_near_bifurcation, _bifurcations),
 }
 SETS = tuple(_SETS)
