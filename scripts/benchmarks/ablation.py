@@ -155,6 +155,10 @@ def _near_bifurcation(case: saddle_judge.SaddleCase, budget: float) -> Outcome:
     return Outcome(calls, outcome in ("left", "verified"), outcome == "falsely verified")
 
 
+def _fits_with_jac() -> list[fit_judge.FitCase]:
+    return [case for case in fit_judge.cases(fit_families.TUNED, range(3)) if case.mode == "jac"]
+
+
 def _bifurcations() -> list[saddle_judge.SaddleCase]:
     """Return each family's cases either side of the critical load, but for its largest size."""
     families = [family._replace(sizes=family.sizes[:-1]) for family in bifurcations.TUNED]
@@ -196,7 +200,7 @@ _SETS: dict[str, tuple[Callable[..., Outcome], Callable[[], Sequence[Any]]]] = {
     "frequencies": (_to_an_ending, endings.frequencies),
     "distant": (_to_an_ending, endings.distant),
     "gtol-0": (_to_rounding, partial(_builtin, "small")),
-    "fits": (_on_fit, lambda: list(fit_judge.cases(fit_families.TUNED, [0]))[::2]),
+    "fits": (_on_fit, _fits_with_jac),
     "bifurcations": (_near_bifurcation, _bifurcations),
 }
 SETS = tuple(_SETS)
