@@ -92,7 +92,7 @@ def fit_step(
     if not confirmed:
         return start, fitted.second_difference()
     # A long step can show rounding that it has itself caused, which no shorter one confirms.
-    shows = max(fitted.second_difference(), abs(fitted.slope) * fitted.step) >= signal
+    shows = max(fitted.second_difference(), abs(fitted.slope) * fitted.step) > 16 * noise
     lost = longer is not start and fitted is not longer and not shows
     return start if lost else fitted, 0.0
 

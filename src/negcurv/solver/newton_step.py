@@ -187,11 +187,10 @@ class NewtonsTest:
         return NewtonStep(pair, decrement, test)
 
     def _is_blind(self) -> bool:
-        """Say whether differences of f show no parabola, or leave x uncertain by its size."""
+        """Say whether differences of f show no parabola, or none that stands out from its error."""
         objective = self._objective
-        loud = self._noise_step is not None and self._noise_step[1] > 1
-        flat = self._model.zero_rows is not None and self._point.f != 0 and not self._local
-        return objective.difference_error >= 1 or (objective.differenced and (flat or loud))
+        lost = DEVIATIONS * self._value_error > self._local and bool(self._model.free.any())
+        return objective.difference_error >= 1 or (objective.differenced and lost)
 
     def _slope_is_real(self, d: Array) -> bool:
         """Say whether the user's gradient has a slope along `d` that is more than its noise."""
