@@ -126,9 +126,6 @@ RULES = [
         deciding_with(overdue=False),
     ),
     Rule("the end of an exponential tail", (*ENDING, "separable"), tuned(tail_steps=math.inf)),
-    Rule(
-        "a longer Newton's test in a long run", (*LONG_ENDING, "singular"), tuned(newton_share=0.0)
-    ),
     Rule("steps between checks", ("saddles", "small-whole"), deciding_with(check_premature=False)),
     Rule("the return to a lower point", (*ENDING, "frequencies"), deciding_with(lower_point=False)),
     Rule("Newton's steps after a stall", NOISE, deciding_with(newton_recovery=False)),

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from negcurv.resume.warm_start import WarmStart
     from negcurv.second_order.eigenpairs import smallest_eigenpairs
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Status",
     "WarmStart",

@@ -59,10 +59,8 @@ class Tuning:
     last_digits_cost: int = 10
     #: In a narrow valley the gradient along the floor is this small a part of the whole.
     newton_forcing: float = 1e-4
-    #: Newton's test may take this many CG iterations, and this part of the run's cost besides. A
-    #: long run has an ill-conditioned H, on which a few iterations would miss most of the gain.
+    #: Newton's test at a small gradient may take this many CG iterations.
     newton_iterations: int = 10
-    newton_share: float = 0.05
 
     # --- Stalls ---
     #: Trials without progress that make a stall.
@@ -103,7 +101,7 @@ class Tuning:
     scaled_check: int = 500
     #: A differenced product is compared with the change in g over a step of this relative length.
     long_step: float = 1e-3
-    #: With products less accurate than this, the tolerance would let a maximum pass.
+    #: With products less accurate than this, nothing is concluded from H.
     largest_product_error: float = 0.3
     #: The ceiling on the tolerance, beside a typical eigenvalue.
     largest_tolerance: float = 0.03

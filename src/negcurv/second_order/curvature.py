@@ -78,7 +78,7 @@ class Curvature:
     def newton_limit(self, must_converge: bool) -> int:
         """Return the CG iterations that Newton's test may take."""
         tuning, cost = self._tuning, self._preconditioners.cost
-        limit = tuning.newton_iterations + int(tuning.newton_share * cost)
+        limit = tuning.newton_iterations
         whole = min(2 * self._objective.space.size, tuning.small_n)
         return max(limit, int(cost), whole) if must_converge else limit
 

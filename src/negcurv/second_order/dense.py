@@ -135,7 +135,9 @@ class DenseModel:
             error = max(error, self._plain_error / typical if typical else math.inf)
         absolute = math.sqrt(self._options.gtol) if deep else 0.0
         shift = float(tolerance(absolute, 1.0, typical, error, self._tuning))
-        if error > self._tuning.largest_tolerance:
+        # An error that is small beside the largest rows may be all that the others show.
+        swamped = deep and self.error > self._tuning.largest_product_error
+        if swamped or error > self._tuning.largest_tolerance:
             return scaled or Inconclusive(Cause.NOISY_PRODUCTS, faint)
         values, vectors = _eigh(matrix)
         if values[0] < -shift:

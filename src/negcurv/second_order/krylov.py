@@ -133,6 +133,8 @@ class KrylovModel:
         tuning, scale, error = self._tuning, rows.scale, self._error(rows)
         if rows.typical == 0:
             return Verified(0.0)  # H v = 0 for a random v, so H = 0.
+        if self.error > tuning.largest_product_error:
+            return Inconclusive(Cause.NOISY_PRODUCTS)  # In any units, some rows are all error.
         if error > tuning.largest_tolerance:
             verdict: Verdict = Inconclusive(Cause.NOISY_PRODUCTS)
         else:

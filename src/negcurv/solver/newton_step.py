@@ -153,7 +153,7 @@ class NewtonsTest:
         # Variables on which f hardly depends never settle, so below rounding their steps are free.
         settled = short or decrement <= max(objective.value_precision * f, EPS**2 * self._scale)
         converged = settled and decrement <= tuning.negligible_gain * self._scale
-        if converged and self._model.is_whole and decrement > tuning.settled_f * f:
+        if converged and self._model.is_whole and decrement > tuning.small_gain * f:
             converged = self._tends_to_zero(pair, decrement, vanishes)
         harmless = real and (vanishes or decrement <= tuning.largest_noise * scale)
         last_digits = (
