@@ -101,6 +101,9 @@ class Tuning:
     scaled_check: int = 500
     #: A differenced product is compared with the change in g over a step of this relative length.
     long_step: float = 1e-3
+    #: A given one is compared over this step, and more closely if it is off by this part.
+    short_probe: float = 1e-6
+    given_product_error: float = 1e-4
     #: With products less accurate than this, nothing is concluded from H.
     largest_product_error: float = 0.3
     #: The ceiling on the tolerance, beside a typical eigenvalue.

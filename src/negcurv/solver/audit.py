@@ -76,10 +76,10 @@ def audit(
 
 
 class Probe(NamedTuple):
-    """What one random step shows to be right."""
+    """Whether one random step confirms g, and the relative error that it shows in H."""
 
     gradient: bool
-    products: bool
+    error: float
 
 
 @np.errstate(all="ignore")
@@ -88,14 +88,12 @@ def probe_derivatives(
     point: Point,
     model: HessianModel,
     random: np.random.Generator,
-    length: float,
-    share: float,
     harmless: float,
+    length: float,
 ) -> Probe:
     """Say whether g and H predict f and g at a step of this relative `length`. It takes one call.
 
-    H may be wrong by this `share`, and g by a `harmless` error. With no finite gradient at that
-    step, neither is confirmed.
+    g may have a `harmless` error. With no finite gradient at that step, neither is confirmed.
     """
     space, x = objective.space, point.x
     step = np.copysign(length / 2, signs := random.uniform(-length / 2, length / 2, x.size))
@@ -107,15 +105,15 @@ def probe_derivatives(
         step = objective.box.inwards(x, step, 1.0)
     ahead = objective.probe(objective.box.project(x + step) if objective.box else x + step)
     if not (math.isfinite(ahead.f) and objective.differentiate_probe(ahead)):
-        return Probe(False, False)
+        return Probe(False, math.inf)
     np.subtract(ahead.x, x, out=step)
     error = _trapezoid_error(space, point, ahead, step) + objective.value_precision * abs(point.f)
     holds = error <= harmless * space.norm(step) and not space.any(not model.free.all())
     weights = model.free * (1.0 if model.scale is None else model.scale)
     predicted = without(~model.free, model.product(step))
     gap = without(~model.free, ahead.g - point.g - predicted)
-    allowed = share * space.norm_of(weights * predicted, math.inf)
-    return Probe(holds, space.norm_of(weights * gap, math.inf) <= allowed)
+    size, wrong = (space.norm_of(weights * v, math.inf) for v in (predicted, gap))
+    return Probe(holds, wrong / size if size else math.inf if wrong else 0.0)
 
 
 def _trapezoid_holds(

@@ -234,22 +234,27 @@ class Examination:
         model, evidence.products_tested, tuning = self.curvature.model, True, self._tuning
         if objective.differenced:
             return
-        length, share = (tuning.long_step, 0.3) if hessian.differenced else (1e-6, 1e-4)
-        probe = probe_derivatives(
-            objective, point, model, random, length, share, self._setting.harmless_error()
-        )
+        harmless = self._setting.harmless_error()
+        probe_at = functools.partial(probe_derivatives, objective, point, model, random, harmless)
+        probe = probe_at(tuning.long_step if hessian.differenced else tuning.short_probe)
         evidence.gradient_confirmed = probe.gradient
         if not isinstance(hessian, FromGradients):
-            evidence.products_in_doubt = not (probe.products or self._products_agree())
+            evidence.products_in_doubt = not (
+                probe.error <= tuning.given_product_error or self._products_agree()
+            )
             return
+        holds = probe.error <= tuning.largest_product_error
+        # H may only change fast. An inner solve, once woken, would spoil a short step too.
+        if not holds and model.zero_rows is None and model.error <= tuning.negligible_curvature:
+            holds = probe_at(tuning.short_probe).error <= tuning.largest_product_error
         is_clear = model.is_whole and model.check(None, False) == Verified(0.0)
         noisy = model.error > tuning.negligible_curvature
-        if probe.products and (is_clear or not noisy):
+        if holds and (is_clear or not noisy):
             return
         steps = search_for_check(objective, point, random, noisy)
-        if steps.error < model.error or not probe.products:
+        if steps.error < model.error or not holds:
             # Newton's test has tried on f what the old steps left in doubt, unless they were wrong.
-            newton = evidence.newton if probe.products or model.error > steps.error else None
+            newton = evidence.newton if holds or model.error > steps.error else None
             self._forget_hessian()
             hessian.use_steps(steps)
             evidence.differences_fitted, evidence.newton = True, newton
@@ -258,7 +263,7 @@ class Examination:
         objective, point, evidence = self._objective, self.point, self.evidence
         verdict, least = evidence.verdict, self.least_gain(True)
         assert isinstance(verdict, Verified | Inconclusive)
-        if not self._options.unit_free:
+        if self.policy.absolute or evidence.small_change:
             # Beside a curved valley of minimizers, such curvature gains what the gradient would.
             assert self.curvature is not None
             diagonal = self.curvature.model.diagonal

@@ -118,11 +118,14 @@ class NewtonsTest:
         may_end = test.negligible or test.near_noise or test.meets_ftol
         if not (unresolved and (may_end or (test.small_gain and context.small_gradient))):
             return step
-        # Before the run may end, what H does not resolve is tried on f.
+        # Before the run may end, what H does not resolve is tried on f, for more than H foresees.
+        if self._vanishes(step.decrement):
+            return step
+        trials = self._trials._replace(least=max(self._trials.least, step.decrement))
         if context.noise is None and objective.differenced:
             return needs_noise
         unresolved = [d for d in unresolved if self._slope_is_real(d)]
-        if not (found := [one for d in unresolved if (one := self._trials.minimize_along(d))]):
+        if not (found := [one for d in unresolved if (one := trials.minimize_along(d))]):
             return step
         s, slope = np.sum([one[0] for one in found], axis=0), sum(one[1] for one in found)
         if context.noise is None and -slope < tuning.plain_gain * self._scale:
@@ -142,9 +145,7 @@ class NewtonsTest:
             # A plain slope with no curvature, along which f does not gain, ends at a kink.
             linear = self._space.dot(np.abs(point.g) * zero, objective.sizes.at(point.x))
             real &= linear <= tuning.plain_gain * max(self._scale, f)
-        # Only where f tends to 0 does f itself offer nothing to compare a gain with.
-        whole_of_f = max(tuning.vanishing * f, EPS * self._scale)
-        vanishes = 0 <= point.f <= tuning.vanishing * decrement and decrement <= whole_of_f
+        vanishes = self._vanishes(decrement)
         # On the way to infinity f never rises, and if it tends to 0 it falls fast.
         highest = 0.5 * f if vanishes else point.f + ROUNDING * f
         scale = context.decrease if vanishes else min(self._scale, tuning.fall_over_f * f)
@@ -185,6 +186,11 @@ class NewtonsTest:
             meets_ftol=pair.newton and 0.5 * decrement <= context.least_gain,
         )
         return NewtonStep(pair, decrement, test)
+
+    def _vanishes(self, decrement: float) -> bool:
+        """Say whether Newton's step would gain about all of f, which then offers no scale."""
+        f, factor = self._point.f, self._tuning.vanishing
+        return 0 <= f <= factor * decrement and decrement <= max(factor * f, EPS * self._scale)
 
     def _is_blind(self) -> bool:
         """Say whether differences of f show no parabola, or none that stands out from its error."""
