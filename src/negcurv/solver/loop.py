@@ -143,7 +143,8 @@ class Run:
             self._stepper.rule.restore(earlier.get("rule", {}))
         self._stepper.remember(point.f, self.schedule.progress.steps)
         self._best = point
-        self._note_gradient(record.history[0][1])
+        if (gnorm := record.history[0][1]) <= options.gtol or not self.budget.maxiter:
+            self._note_gradient(gnorm)
 
     # Steps.
 
@@ -217,7 +218,9 @@ class Run:
         edge: Obstacle | None = None,
     ) -> None:
         """Begin an examination of the new iterate, if the step from `old` gives cause for one."""
-        first_or_last = not 1 < self.nit < self.budget.maxiter
+        # After the first step, any differences are looked at once.
+        first = self.nit == 1 and (self.objective.differenced or self.budget.products > 0)
+        first_or_last = first or self.nit >= self.budget.maxiter
         if stalled or edge or first_or_last or self._tests_change or self.schedule.is_due(gnorm):
             self._note_gradient(gnorm)
             if stalled:
