@@ -147,11 +147,15 @@ def slow_chain(x, v, calls):
 
 def long_run(calls, **options):
     """Check a point at which one CG run would make 20,000 products, of about a millisecond."""
+
+    def jac(x, _):
+        return -np.diff(x, 2, prepend=0, append=0)
+
     return negcurv.minimize(
-        lambda x, _: 0.0,
+        lambda x, _: x @ jac(x, _) / 2,
         np.zeros(20_000),
         (calls,),
-        jac=lambda x, _: x,
+        jac=jac,
         hessp=slow_chain,
         gtol=0,
         preconditioner=None,

@@ -136,6 +136,7 @@ def test_a_refused_checkpoint_is_a_bad_call(monkeypatch):
 )
 def test_the_summary_explains_a_lesser_verdict(monkeypatch, verdict, cause, line):
     real, fields = negcurv.solve, {"second_order": verdict, "inconclusive_cause": cause}
+    fields["curvature_tolerance"] = None
     monkeypatch.setattr(negcurv, "solve", lambda problem, **_: real(problem) | fields)
     assert line in solve().stdout
     assert strict(solve("--json").stdout).items() >= fields.items()

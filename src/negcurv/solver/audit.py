@@ -9,7 +9,7 @@ import numpy as np
 
 from negcurv.backend.compiled import EPS, Array
 from negcurv.backend.space import Space
-from negcurv.evaluation.box import Mask, without
+from negcurv.evaluation.box import Mask
 from negcurv.evaluation.derivatives import WRONG_SIGN, compare
 from negcurv.evaluation.noise import DEVIATIONS, Noise, measure_noise
 from negcurv.evaluation.objective import Objective, Point
@@ -109,10 +109,12 @@ def probe_derivatives(
     np.subtract(ahead.x, x, out=step)
     error = _trapezoid_error(space, point, ahead, step) + objective.value_precision * abs(point.f)
     holds = error <= harmless * space.norm(step) and not space.any(not model.free.all())
-    weights = model.free * (1.0 if model.scale is None else model.scale)
-    predicted = without(~model.free, model.product(step))
-    gap = without(~model.free, ahead.g - point.g - predicted)
-    size, wrong = (space.norm_of(weights * v, math.inf) for v in (predicted, gap))
+    predicted, gap = model.product(step), np.subtract(ahead.g, point.g, out=step)
+    gap -= predicted
+    for v in (predicted, gap):
+        v[~model.free] = 0.0
+        v *= 1.0 if model.scale is None else model.scale
+    size, wrong = space.norm_of(predicted, math.inf), space.norm_of(gap, math.inf)
     return Probe(holds, wrong / size if size else math.inf if wrong else 0.0)
 
 

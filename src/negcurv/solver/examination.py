@@ -252,6 +252,9 @@ class Examination:
         if holds and (is_clear or not noisy):
             return
         steps = search_for_check(objective, point, random, noisy)
+        unconfirmed = steps.error > tuning.largest_product_error
+        if unconfirmed and not noisy and findings.is_repeatable(objective, point):
+            return  # No two steps agree where H vanishes, as for x⁴ at 0, and the shortest is best.
         if steps.error < model.error or not holds:
             # Newton's test has tried on f what the old steps left in doubt, unless they were wrong.
             newton = evidence.newton if holds or model.error > steps.error else None
@@ -297,6 +300,10 @@ class Examination:
         rests_on_sizes = self.curvature.model.rounding_rows is not None or self._knows_noise()
         if rests_on_sizes and self._resizes():
             return
+        in_noise = self.point.gnorm <= self._tuning.noise_margin * schedule.noise.gradient_norm
+        model = self.curvature.model
+        spoilt = model.error > self._tuning.largest_tolerance and not model.is_whole
+        evidence.noisy_products = in_noise and spoilt and self._tuning.adapts_sizes
         # Doubts that one fit has not cleared come from H itself, and only a stall reopens them.
         self._doubted = None if schedule.dates.has_fitted else self.curvature.doubts(self.point)
         evidence.hessian_measured, evidence.differences_in_doubt = True, self._doubted is not None

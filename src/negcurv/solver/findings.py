@@ -82,6 +82,11 @@ def touches_bounds(objective: Objective, point: Point, chosen: Mask | bool) -> b
     return box is not None and objective.space.any(bool((box.on_bounds(point.x) & chosen).any()))
 
 
+def is_repeatable(objective: Objective, point: Point) -> bool:
+    """Say whether one more call gives the very same gradient at `point`."""
+    return not objective.space.any(not np.array_equal(objective.probe_gradient(point.x), point.g))
+
+
 def looks_like_float32(objective: Objective, point: Point) -> bool:
     """Say whether every entry of a gradient that came as float64 fits in float32."""
     if objective.differenced or objective.precision > EPS or not point.gnorm:

@@ -119,9 +119,11 @@ class NewtonsTest:
         if not (unresolved and (may_end or (test.small_gain and context.small_gradient))):
             return step
         # Before the run may end, what H does not resolve is tried on f, for more than H foresees.
-        if self._vanishes(step.decrement):
+        # A decrement that is put down to noise foresees nothing.
+        foreseen = 0.0 if test.near_noise and not test.negligible else step.decrement
+        if foreseen and self._vanishes(foreseen):
             return step
-        trials = self._trials._replace(least=max(self._trials.least, step.decrement))
+        trials = self._trials._replace(least=max(self._trials.least, foreseen))
         if context.noise is None and objective.differenced:
             return needs_noise
         unresolved = [d for d in unresolved if self._slope_is_real(d)]

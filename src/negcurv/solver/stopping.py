@@ -161,6 +161,8 @@ class Evidence:
     audited: bool = False
     hessian_measured: bool = False
     products_tested: bool = False
+    #: The gradient is down to its noise, which spoils its differences for CG.
+    noisy_products: bool = False
     products_in_doubt: bool = False
     #: The products are not those of the true Hessian.
     wrong_products: bool = False
@@ -231,7 +233,10 @@ def _short_of_one(e: Evidence, policy: Policy) -> Action:
     """A run takes a fresh, scaled Newton step before it says that it has stalled."""
     may_pass = ((e.small_gradient and e.nearly_converged) or e.tail_blocked) and not policy.absolute
     if (may_pass or e.stalled or e.newton_recovery) and e.newton is None:
-        return Action.TEST_NEWTON_STEP if e.hessian_measured else Action.MEASURE_HESSIAN
+        if not e.hessian_measured:
+            return Action.MEASURE_HESSIAN
+        lengthens = e.noisy_products and not e.products_tested
+        return Action.TEST_PRODUCTS if lengthens else Action.TEST_NEWTON_STEP
     if e.stalled and not e.audited:
         return Action.AUDIT
     if e.newton_step_failed or e.stalled_for_good or (e.stalled and e.newton and e.newton.diverges):
