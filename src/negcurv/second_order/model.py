@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from negcurv.backend.compiled import Array
+from negcurv.backend.space import Space
 from negcurv.directions.pair import DescentPair
 from negcurv.evaluation.box import Mask
 from negcurv.krylov.check import Verdict
@@ -56,6 +57,11 @@ class HessianModel(Protocol):
 
         A `strict` check follows the scale of each variable.
         """
+
+
+def change_over(model: HessianModel, lengths: Array, space: Space) -> float:
+    """Return Σ |Hᵢᵢ| `lengths`ᵢ², which is about how far steps of these lengths change f."""
+    return space.dot(model.diagonal * lengths, lengths)
 
 
 def tolerance(absolute: float, scale: Any, typical: float, error: float, tuning: Tuning) -> Any:

@@ -17,6 +17,7 @@ from negcurv.hessian.step_search import search_for_check
 from negcurv.krylov.check import Cause, Inconclusive, NegativeCurvature, Verified
 from negcurv.options import Stream
 from negcurv.second_order.curvature import Curvature
+from negcurv.second_order.model import change_over
 from negcurv.second_order.trial import Trials
 from negcurv.solver import findings, stopping
 from negcurv.solver.audit import audit, probe_derivatives
@@ -142,8 +143,8 @@ class Examination:
         least, decrease = findings.least_gain(point, self._options), schedule.decrease(point)
         if strict or schedule.progress.stalls:
             assert self.curvature is not None
-            sizes, diagonal = self._objective.sizes.at(point.x), self.curvature.model.diagonal
-            rounding = EPS * min(decrease, self._objective.space.dot(diagonal * sizes, sizes))
+            sizes, space = self._objective.sizes.at(point.x), self._objective.space
+            rounding = EPS * min(decrease, change_over(self.curvature.model, sizes, space))
             negligible = self._tuning.negligible_gain * min(decrease, abs(point.f))
             return max(least, negligible, rounding, schedule.value_noise(point.f))
         return least
@@ -300,7 +301,7 @@ class Examination:
         rests_on_sizes = self.curvature.model.rounding_rows is not None or self._knows_noise()
         if rests_on_sizes and self._resizes():
             return
-        in_noise = self.point.gnorm <= self._tuning.noise_margin * schedule.noise.gradient_norm
+        in_noise = schedule.is_in_noise(self.point)
         model = self.curvature.model
         spoilt = model.error > self._tuning.largest_tolerance and not model.is_whole
         evidence.noisy_products = in_noise and spoilt and self._tuning.adapts_sizes

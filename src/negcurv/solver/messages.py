@@ -146,8 +146,7 @@ def stall(
     """Return the likely cause of a stall, and its cure."""
     point, newton = examination.point, examination.evidence.newton
     obstacle, noise = schedule.progress.obstacle, None
-    in_noise = point.gnorm <= options.tuning.noise_margin * schedule.noise.gradient_norm
-    if in_noise or (newton and newton.near_noise):
+    if schedule.is_in_noise(point) or (newton and newton.near_noise):
         noise = describe_noise(objective, point, schedule.noise)
     coarse = is_coarse(objective, point, schedule.noise, record, options.gtol)
     running_off = point.gnorm > options.tuning.runaway_gradient * schedule.first_gnorm

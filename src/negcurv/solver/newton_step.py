@@ -12,7 +12,7 @@ from negcurv.evaluation.box import Mask, without
 from negcurv.evaluation.differences import AGREEMENT, RATIO
 from negcurv.evaluation.noise import DEVIATIONS, Noise
 from negcurv.evaluation.objective import Objective, Point
-from negcurv.second_order.model import HessianModel
+from negcurv.second_order.model import HessianModel, change_over
 from negcurv.second_order.trial import Trials
 from negcurv.solver.findings import value_error
 from negcurv.solver.stopping import NewtonTest
@@ -80,7 +80,7 @@ class NewtonsTest:
         self._model, self._context, self._tuning = model, context, tuning
         self._value_error = value_error(objective, point, context.noise or Noise())
         # What f changes by when each variable changes by its size. It holds no memory of the start.
-        local, f = self._change_over(objective.sizes.at(point.x)), abs(point.f)
+        local, f = change_over(model, objective.sizes.at(point.x), self._space), abs(point.f)
         fall = min(context.decrease, max(tuning.fall_over_f * f, local))
         self._local, self._scale = local, max(fall, min(f, local))
         noise = DEVIATIONS * self._value_error
@@ -230,9 +230,6 @@ class NewtonsTest:
         pair = self._model.newton(active, sample, self._context.limit)
         return -pair.slope, objective.relative_length(pair.s, point.x)
 
-    def _change_over(self, lengths: Array) -> float:
-        return self._space.dot(self._model.diagonal * lengths, lengths)
-
     def _gain_along(self, d: Array, slope: float, curvature: float) -> float:
         """Return the model's gain along `d`, over a step that changes a variable by its size."""
         length = 1 / self._objective.relative_length(d, self._point.x)
@@ -244,7 +241,7 @@ class NewtonsTest:
         The step then leaves nothing of f, or at a singular minimizer less than its model does.
         """
         point = self._point
-        nothing = self._tuning.zero_residual * self._change_over(point.x)
+        nothing = self._tuning.zero_residual * change_over(self._model, point.x, self._space)
         if decrement <= nothing or not vanishes:
             return decrement <= nothing
         left = self._value(point.x + pair.s)

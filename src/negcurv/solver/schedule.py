@@ -69,6 +69,10 @@ class Schedule:
         """Say whether f has fallen while the gradient grew by more than units explain."""
         return point.gnorm * EPS**3 > self.first_gnorm > 0 and self.decrease(point) > 0
 
+    def is_in_noise(self, point: Point) -> bool:
+        """Say whether the gradient is down to its measured noise."""
+        return point.gnorm <= self._tuning.noise_margin * self.noise.gradient_norm
+
     def value_noise(self, f: float) -> float:
         """Return the change from the value `f` that may be noise or rounding error."""
         rounding, noise = self._rounding * abs(f), self.noise
