@@ -15,20 +15,16 @@ from negcurv.backend.space import Space
 from negcurv.call import Blocks, Call
 from negcurv.derivatives import DerivativeCheck
 from negcurv.evaluation import arguments
-from negcurv.evaluation.box import Box
 from negcurv.evaluation.budget import Budget
 from negcurv.evaluation.derivatives import compare
 from negcurv.evaluation.objective import Objective
 from negcurv.evaluation.sizes import initial_sizes
 from negcurv.hessian.forms import make_hessian
-from negcurv.hessian.operator import Hessian, NoMatrix
+from negcurv.hessian.operator import NoMatrix
 from negcurv.interop.args import apply_args
 from negcurv.interop.shapes import read_start, start_for
 from negcurv.options import DEFAULT, Stream, resolve, suggest
-from negcurv.resume.carrier import Carrier
 from negcurv.resume.warm_start import WarmStart
-from negcurv.solver.loop import Run
-from negcurv.solver.observers import Display, Observer, call_back
 
 # Options of SciPy's L-BFGS-B, BFGS and Newton-CG that set something that this solver has not.
 _IGNORED = ("iprint", "workers", "c1", "c2", "xrtol", "hess_inv0")
@@ -202,50 +198,12 @@ def minimize(
         _refuse_unknown(unknown)
         arguments.refuse_constraints(constraints)
         functions = arguments.check_functions(fun, jac, hess, hessp, args)
-        options = resolve(**given)
-        call = Call(functions, x0, options, callback, bounds, x_scale, comm is not None)
-        # As in SciPy, the relative step belongs to jac="2-point" and its like.
-        call.read_steps(eps, finite_diff_rel_step, prefers_relative=isinstance(jac, str))
-        carrier = Carrier(warm_start, checkpoint, call.start[0].size, comm is not None)
-        shows = bool(disp) and not (isinstance(disp, int) and disp < 0)
+        call = Call(functions, resolve(**given), given)
     except Exception as fault:
         if comm is not None:
             raise_together(comm, fault)
         raise
-    if comm is not None:
-        raise_together(comm, None)
-    call.join(comm)
-    carrier.open(call.start[0], call.box, call.scaling)
-    if functions.jac is None:
-        arguments.warn_of_differences(call.space.n)
-    return _observe(call, carrier, shows, return_all)
-
-
-def _observe(call: Call, carrier: Carrier, disp: bool, return_all: bool) -> OptimizeResult:
-    """Run with whatever the user asked to be told, and complete the result."""
-    space = call.space
-    display = Display() if disp and space.is_root_rank else None
-    observers: list[Observer] = [space.guard(display, lambda: None)] if display else []
-    if return_all:
-        points = [call.user_start()]
-        observers.append(lambda run: points.append(run.user_x()))
-    if call.callback is not None:
-        observers.append(call_back(call.callback, space))
-    run, result = _run(call, carrier, observers)
-    if display:
-        display.finish(run, result.message)
-    if return_all:
-        result.allvecs = [call.layout.unflatten(x) for x in points]
-    return call.finish(result, run)
-
-
-def _run(call: Call, carrier: Carrier, observers: list[Observer]) -> tuple[Run, OptimizeResult]:
-    """Assemble the solver's parts, and run them."""
-    options, space, box = call.options, call.space, call.box
-    budget = Budget(space, options.max_time, options.max_products, options.maxiter, options.maxfun)
-    objective, hessian = _wrap(call.functions, space, budget, box, options.tuning.audits)
-    run = Run(objective, hessian, options, call.scaling)
-    return run, carrier.minimize(run, call.start.pop, observers)
+    return call.run(return_all)
 
 
 def solve(problem: Any, **options: Any) -> OptimizeResult:
@@ -309,8 +267,10 @@ def check_derivatives(
     if functions.jac is None:
         raise ValueError("jac must be callable or True: there is no gradient to check")
     layout, x = read_start(x, "x")
-    space = Space(x.size)
-    objective, hessian = _wrap(layout.wrap_functions(functions), space, Budget(space))
+    fun, jac, hess, hessp, args = layout.wrap_functions(functions)
+    budget = Budget(space := Space(x.size))
+    objective = Objective(fun, jac, args, space, budget)
+    hessian = make_hessian(hess, hessp, args, objective, space, budget)
     point = objective.at(x)
     if not (math.isfinite(point.f) and objective.differentiate(point)):
         culprit = "gradient" if math.isfinite(point.f) else "function"
@@ -321,18 +281,6 @@ def check_derivatives(
         return compare(objective, hessian, point, resolve(seed=seed).generator(Stream.AUDIT))
     except NoMatrix as halt:
         raise halt.__cause__ or halt from None
-
-
-def _wrap(
-    functions: arguments.Functions,
-    space: Space,
-    budget: Budget,
-    box: Box | None = None,
-    tests_jac: bool = True,
-) -> tuple[Objective, Hessian]:
-    fun, jac, hess, hessp, args = functions
-    objective = Objective(fun, jac, args, space, budget, box, tests_jac)
-    return objective, make_hessian(hess, hessp, args, objective, space, budget)
 
 
 def _refuse_unknown(unknown: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""One call of `minimize`: its arguments, checked and put in the solver's variables."""
+"""One call of `minimize`: its arguments put in the solver's variables, its run and its result."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -7,19 +7,26 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from negcurv.backend.compiled import Array
-from negcurv.backend.distributed import SplitSpace
+from negcurv.backend.distributed import SplitSpace, raise_together
+from negcurv.backend.resumable import State
 from negcurv.backend.space import Space
-from negcurv.evaluation.arguments import Functions
+from negcurv.evaluation.arguments import Functions, warn_of_differences
 from negcurv.evaluation.box import Box
+from negcurv.evaluation.budget import Budget
+from negcurv.evaluation.objective import Objective, Point
+from negcurv.hessian.forms import make_hessian
 from negcurv.interop.bounds import read_bounds
 from negcurv.interop.scaling import Scaling
 from negcurv.interop.shapes import Layout, read_start
 from negcurv.krylov.cg import IN_CACHE
 from negcurv.methods import METHODS
 from negcurv.options import DENSE_LIMIT, Options
+from negcurv.resume import warm_start
+from negcurv.resume.checkpoint import Checkpoint, read_path
 from negcurv.second_order.answer import Answer, Posed, checksum, lost
 from negcurv.second_order.inverse import InverseHessian
 from negcurv.solver.loop import Run
+from negcurv.solver.observers import Display, Observer, call_back, observe
 from negcurv.tuning import DEFAULT
 
 _SPLIT = "hess_inv and smallest_eigenpairs are not available after a run with comm"
@@ -44,115 +51,161 @@ class _Given(NamedTuple):
 
     def pose(self) -> Posed:
         """Return the problem in the solver's variables again."""
-        functions, options, layout, bounds, mark, x_scale = self
-        limits, unit = read_bounds(bounds, layout), np.ones(1)
-        if checksum(*limits or ()) != mark:
+        limits = read_bounds(self.bounds, self.layout)
+        if checksum(*limits or ()) != self.bounds_checksum:
             raise lost("bounds were changed in place")
-        if options.tuning.published_directions:
-            options = options._replace(max_vectors=None)
-        if x_scale is not None:
-            scaling = Scaling(layout.per_variable(x_scale, "x_scale"))
-            functions, unit = scaling.wrap_functions(functions), scaling.unit
-            preconditioner = scaling.wrap_preconditioner(options.preconditioner)
-            options = options._replace(preconditioner=preconditioner)
-        return Posed(functions, options, limits and Box(limits[0] / unit, limits[1] / unit), unit)
+        posed, _ = self.scaled(limits)
+        if posed.options.tuning.published_directions:
+            return posed._replace(options=posed.options._replace(max_vectors=None))
+        return posed
+
+    def scaled(self, limits: tuple[Array, Array] | None) -> tuple[Posed, Scaling | None]:
+        """Return the problem within these `limits`, divided by any `x_scale`."""
+        functions, options = self.functions, self.options
+        if self.x_scale is None:
+            return Posed(functions, options, limits and Box(*limits)), None
+        scaling = Scaling(self.layout.per_variable(self.x_scale, "x_scale"))
+        box = limits and Box(limits[0] / scaling.unit, limits[1] / scaling.unit)
+        preconditioner = scaling.wrap_preconditioner(options.preconditioner)
+        options = options._replace(preconditioner=preconditioner)
+        return Posed(scaling.wrap_functions(functions), options, box, scaling.unit), scaling
 
 
 class Call:
     """The problem as the solver sees it: a flat real vector, divided by `x_scale`.
 
-    The constructor checks what one rank can check alone, and `join` does the rest.
-
-    Attributes
-    ----------
-    start : list of ndarray
-        The starting point, in a list so that the run can take it and let go of it.
+    The constructor takes the arguments of `minimize`, and checks what one rank can check alone.
     """
 
-    space: Space
-    box: Box | None = None
-    scaling: Scaling | None = None
-
-    def __init__(
-        self,
-        functions: Functions,
-        x0: Any,
-        options: Options,
-        callback: Any,
-        bounds: Any,
-        x_scale: Any,
-        may_be_empty: bool,
-    ):
+    def __init__(self, functions: Functions, options: Options, given: dict[str, Any]):
+        x0, bounds, callback, disp = given["x0"], given["bounds"], given["callback"], given["disp"]
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be callable, not {type(callback).__name__}")
+        self.callback, self.comm, self.warm = callback, given["comm"], given["warm_start"]
+        self.shows = bool(disp) and not (isinstance(disp, int) and disp < 0)
         x0, shapes = x0 if isinstance(x0, Blocks) else (x0, ())
-        layout, *self.start = read_start(x0, may_be_empty=may_be_empty)
-        self.layout, self.callback = layout, layout.wrap_callback(callback)
-        self.functions = layout.wrap_functions(functions)
-        self.options = options._replace(
+        # In a list, so that the run can take the start and let go of it.
+        layout, *self.start = read_start(x0, may_be_empty=self.comm is not None)
+        options = options._replace(
             preconditioner=layout.wrap_preconditioner(options.preconditioner),
             shapes=shapes or ((*layout.shape, 2) if layout.is_complex else layout.shape,),
         )
         if isinstance(bounds, Iterator):
             bounds = list(bounds) or bounds  # hess_inv reads them again. A spent one is refused.
-        self._limits = read_bounds(bounds, layout)
-        mark = checksum(*self._limits or ())
-        self._given = _Given(self.functions, self.options, layout, bounds, mark, x_scale)
+        limits, functions = read_bounds(bounds, layout), layout.wrap_functions(functions)
+        mark = checksum(*limits or ())
+        self.given = _Given(functions, options, layout, bounds, mark, given["x_scale"])
+        posed, self.scaling = self.given.scaled(limits)
+        self.functions, self.options, self.box, self.unit = posed
+        if self.scaling:
+            self.start[0] /= self.unit
         # The start can show hess_inv a change of data that the answer does not.
-        self._kept_start = self.start[0] if layout.size <= DENSE_LIMIT else None
-        if x_scale is not None:
-            self._scale(Scaling(layout.per_variable(x_scale, "x_scale")))
+        self.kept_start = self.start[0] if layout.size <= DENSE_LIMIT else None
+        if given["eps"] is not None or given["finite_diff_rel_step"] is not None:
+            self._read_steps(given)
+        if self.warm is not None:
+            warm_start.check_warm_start(self.warm, layout.size)
+        path = given["checkpoint"]
+        self.path = None if path is None else read_path(path, self.comm is not None)
 
-    def read_steps(self, eps: Any, finite_diff_rel_step: Any, prefers_relative: bool) -> None:
+    def run(self, return_all: bool) -> OptimizeResult:
+        """Run with whatever the user asked to be told, and complete the result."""
+        space, layout = self._join(), self.given.layout
+        options, (fun, jac, hess, hessp, args) = self.options, self.functions
+        checkpoint = None
+        if self.path:
+            checkpoint = Checkpoint(self.path, self.start[0], self.box, self.unit)
+        if jac is None:
+            warn_of_differences(space.n)
+        observers: list[Observer] = [checkpoint] if checkpoint else []
+        if display := Display() if self.shows and space.is_root_rank else None:
+            observers.append(space.guard(display, lambda: None))
+        if return_all:
+            points = [self.start[0] * self.unit]
+            observers.append(lambda run: points.append(run.user_x()))
+        if self.callback is not None:
+            observers.append(call_back(self.callback, space, layout))
+
+        limits = options.max_time, options.max_products, options.maxiter, options.maxfun
+        budget = Budget(space, *limits)
+        objective = Objective(fun, jac, args, space, budget, self.box, options.tuning.audits)
+        hessian = make_hessian(hess, hessp, args, objective, space, budget)
+        run = Run(objective, hessian, options, self.scaling)
+        result = self._resume(run, observers, checkpoint)
+
+        if display:
+            display.finish(run, result.message)
+        if return_all:
+            result.allvecs = [layout.unflatten(x) for x in points]
+        if self.given.bounds is not None and self.box is None:
+            result["active_mask"] = np.zeros(space.n, int)
+        result = layout.restore(result)
+        answer = _SPLIT if space.distributed else self._answer(result, run)
+        result["hess_inv"] = InverseHessian(layout, answer)
+        return result
+
+    def _read_steps(self, given: dict[str, Any]) -> None:
         """Take SciPy's steps for differences. If both are given, only one is kept."""
-        absolute = self._step(eps, "eps")
-        relative = self._step(finite_diff_rel_step, "finite_diff_rel_step")
-        if relative is not None and (prefers_relative or absolute is None):
+        steps = {}
+        for name in "eps", "finite_diff_rel_step":
+            if given[name] is not None:
+                steps[name] = step = np.abs(self.given.layout.per_variable(given[name], name))
+                if not ((step > 0) & (step < np.inf)).all():
+                    raise ValueError(f"{name} must be finite and not zero")
+        # As in SciPy, the relative step belongs to jac="2-point" and its like.
+        relative = steps.get("finite_diff_rel_step")
+        if relative is not None and (isinstance(given["jac"], str) or "eps" not in steps):
             self.options = self.options._replace(relative_difference_step=relative)
-        elif absolute is not None:
-            absolute /= self.scaling.unit if self.scaling else 1.0
-            self.options = self.options._replace(difference_step=absolute)
+        else:
+            self.options = self.options._replace(difference_step=steps["eps"] / self.unit)
 
-    def join(self, comm: Any) -> None:
+    def _join(self) -> Space:
         """Agree with the other ranks, if there are any, and refuse what cannot be run."""
         n = self.start[0].size
-        if comm is None:
-            self.space = Space(n)
+        if self.comm is None:
+            space = Space(n)
         else:
-            self.space = split = SplitSpace(n, comm)
-            self.options, self.callback = split.reconcile(
+            raise_together(self.comm, None)
+            space = SplitSpace(n, self.comm)
+            self.options, self.callback = space.reconcile(
                 self.options, self.functions, self.callback
             )
-            if split.total(self.scaling is None) and split.total(self.scaling is not None):
+            if space.total(self.scaling is None) and space.total(self.scaling is not None):
                 raise ValueError("x_scale is given on some ranks only")
-        _refuse_impossible(self.space, self.options, self.functions)
-        if self.space.any(self._limits is not None):
+            if space.any(self.box is not None):
+                self.box = self.box or Box(np.full(n, -np.inf), np.full(n, np.inf))
+        _refuse_impossible(space, self.options, self.functions)
+        if self.box:
             _refuse_bounds(self.options)
-            self.box = Box(*self._limits or np.repeat([[-np.inf], [np.inf]], n, axis=1))
             self.box.project(self.start[0])
+        return space
 
-    def user_start(self) -> Array:
-        """Return a copy of the flat starting point, in the user's units."""
-        return self.start[0] * (self.scaling.unit if self.scaling else 1.0)
+    def _resume(
+        self, run: Run, observers: list[Observer], checkpoint: Checkpoint | None
+    ) -> OptimizeResult:
+        """Carry out `run` from the state that earlier ones left, and keep the state it leaves."""
+        learnt, status = warm_start.recall(self.warm, run), None
 
-    def finish(self, result: OptimizeResult, run: Run) -> OptimizeResult:
-        """Give the result the user's shapes, and a `hess_inv` that starts from all `run` knew."""
-        if self._given.bounds is not None and self.box is None:
-            result["active_mask"] = np.zeros(self.space.n, int)
-        result = self.layout.restore(result)
-        answer = _SPLIT if self.space.distributed else self._answer(result, run)
-        result["hess_inv"] = InverseHessian(self.layout, answer)
+        def recall(point: Point) -> State:
+            # A checkpoint is of this very problem, so it wins over a warm start.
+            return (checkpoint and checkpoint.recall(run, point)) or learnt
+
+        try:
+            result = observe(run, run.iterate(self.start.pop, recall), observers)
+            status = result.status
+        finally:
+            saved = checkpoint and checkpoint.save(run, status)
+        if saved and status in warm_start.PAUSES:
+            result.message += " The run is saved, and goes on from here if it is repeated."
+        if self.warm:
+            warm_start.remember(self.warm, run, result)
         return result
 
     def _answer(self, result: OptimizeResult, run: Run) -> Answer:
-        given, x, start = self._given, result["x"], self._kept_start
-        if run.hessian.differenced and (given.functions.hess, given.functions.hessp) != (
-            None,
-            None,
-        ):
+        """Return what `hess_inv` starts from: all that `run` knew."""
+        given, x, start = self.given, result["x"], self.kept_start
+        if run.hessian.differenced and (given.functions.hess, given.functions.hessp) != (None,) * 2:
             given = given._replace(functions=given.functions._replace(hess=None, hessp=None))
-        if start is not None and self.scaling:
-            start = start * self.scaling.unit
         return Answer(
             given.pose,
             x,
@@ -162,25 +215,9 @@ class Call:
             result["nit"] + result["nhev"],
             run.objective.sizes,
             (result["jac"], checksum(result["jac"])),
-            None if start is None else (start, run.record.history[0][0]),
-            _learnt(run) if self.space.n > 2 * DEFAULT.dense_products else None,
+            None if start is None else (start * self.unit, run.record.history[0][0]),
+            _learnt(run) if run.space.n > 2 * DEFAULT.dense_products else None,
         )
-
-    def _scale(self, scaling: Scaling) -> None:
-        self.scaling, limits = scaling, self._limits
-        self.start[0] /= scaling.unit
-        self._limits = limits and (limits[0] / scaling.unit, limits[1] / scaling.unit)
-        self.functions = scaling.wrap_functions(self.functions)
-        preconditioner = scaling.wrap_preconditioner(self.options.preconditioner)
-        self.options = self.options._replace(preconditioner=preconditioner)
-
-    def _step(self, given: Any, name: str) -> Array | None:
-        if given is None:
-            return None
-        steps = np.abs(self.layout.per_variable(given, name))
-        if not ((steps > 0) & (steps < np.inf)).all():
-            raise ValueError(f"{name} must be finite and not zero")
-        return steps
 
 
 def _learnt(run: Run) -> dict[str, Any]:

@@ -3,10 +3,10 @@
 import difflib
 import functools
 import math
-import numbers
 from collections.abc import Collection
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeAlias
+from numbers import Integral, Real
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random.bit_generator import ISeedSequence
@@ -15,14 +15,17 @@ from negcurv import tuning
 from negcurv.methods import FINDERS, METHODS
 from negcurv.tuning import Tuning
 
-Keywords: TypeAlias = dict[str, Any]
-
-DIRECTIONS = tuple(FINDERS)
 PRECONDITIONERS = ("auto", "lbfgs", "banded", "sparse")
 #: The most variables for which H may be built as a matrix.
 DENSE_LIMIT = 2000
 #: Vectors of length n that any run needs.
 LEAST_VECTORS = 14
+
+# The options that are numbers, each with its least value. A limit is a count or infinity.
+_AMOUNTS = dict(gtol=0, tol=0, ftol=0, xtol=0, max_step=0, max_time=0, norm=-math.inf)
+_COUNTS = dict(memory=0, seed=0, threads=1, maxcor=1, maxls=1, max_vectors=LEAST_VECTORS)
+_LIMITS = dict(maxiter=0, maxfun=1, max_products=0)
+_LEAST = _AMOUNTS | _COUNTS | _LIMITS
 
 
 class Default:
@@ -66,28 +69,28 @@ class Options(NamedTuple):
     #: The preset, as the settings and constants that it stands for.
     tuning: Tuning
     directions: str
-    memory: int
-    gtol: float
+    preconditioner: Any
+    check_curvature: bool
+    #: Whether the curvature check has the small budget of check_curvature="quick".
+    quick_check: bool
     #: Whether success also needs the test without units, because the user gave no tolerance.
     unit_free: bool
-    norm: float
-    max_step: float
-    maxfun: float
-    check_curvature: bool
-    preconditioner: Any
     hess_sparsity: Any
-    maxiter: float | None
-    max_time: float
-    max_products: float
-    max_vectors: int | None
-    threads: int
+    memory: int
+    gtol: float
     seed: Any
+    max_vectors: int | None = None
+    norm: float = 2.0
+    max_step: float = math.inf
+    maxiter: float | None = None
+    maxfun: float = math.inf
+    max_time: float = math.inf
+    max_products: float = math.inf
+    threads: int = 0
     ftol: float | None = None
     xtol: float | None = None
     maxcor: int | None = None
     maxls: int | None = None
-    #: Whether the curvature check has the small budget of check_curvature="quick".
-    quick_check: bool = False
     #: SciPy's `eps`, for each of the solver's variables. At most one of the two steps is set.
     difference_step: np.ndarray | None = None
     #: SciPy's `finite_diff_rel_step`, likewise.
@@ -116,45 +119,45 @@ class Streams(dict[Stream, np.random.Generator]):
 
 def resolve(**given: Any) -> Options:
     """Check those arguments of `minimize` that are settings. What is given wins over the preset."""
-    method = _choice(given, "method", METHODS, "adaptive")
-    row = METHODS[method]
-    paper = _choice(given, "preset", ("paper",)) is not None
-    directions = _choice(given, "directions", DIRECTIONS, row.directions if paper else "krylov")
-    preconditioner = _preconditioner(given, None if paper else "auto", directions)
-    checks, quick = _curvature_check(given, row.checks_curvature or not paper)
-    vectors = LEAST_VECTORS if paper and preconditioner is None else None
-    gtol = _amount(given, "gtol", _amount(given, "tol"))
-    if not isinstance(seed := given.get("seed", 0), np.random.Generator):
-        seed = _count(given, "seed", seed)
-    if not (max_step := _amount(given, "max_step", math.inf)):
+    method = _choice("method", given.get("method"), METHODS) or "adaptive"
+    row, paper = METHODS[method], _choice("preset", given.get("preset"), ("paper",)) is not None
+    directions = _choice("directions", given.get("directions"), FINDERS)
+    directions = directions or (row.directions if paper else "krylov")
+    if (preconditioner := given.get("preconditioner", DEFAULT)) is DEFAULT:
+        preconditioner = None if paper else "auto"
+    elif preconditioner is not None:
+        preconditioner = _preconditioner(preconditioner, directions)
+    if (checks := given.get("check_curvature")) is None:
+        checks = row.checks_curvature or not paper
+    quick = isinstance(checks, str) and checks.lower() == "quick"
+    if not (quick or isinstance(checks, bool | Integral | np.bool_)):
+        raise TypeError(f"check_curvature must be True, False or 'quick', not {checks!r}")
+    seed = given.pop("seed", 0)
+    if not (seed is None or isinstance(seed, np.random.Generator)):
+        seed = _number("seed", seed)
+
+    numbers = {name: _number(name, given[name]) for name in _LEAST if given.get(name) is not None}
+    gtol = numbers.pop("gtol", numbers.pop("tol", None))
+    if numbers.get("max_step") == 0:
         raise ValueError("max_step must be positive, not 0")
-    if (norm := _amount(given, "norm", 2.0, least=-math.inf)) not in (2, math.inf):
-        raise ValueError(f"norm must be 2 or numpy.inf, not {norm!r}")
+    if numbers.get("norm") not in (None, 2, math.inf):
+        raise ValueError(f"norm must be 2 or numpy.inf, not {numbers['norm']!r}")
+    if paper and preconditioner is None:
+        numbers.setdefault("max_vectors", LEAST_VECTORS)
 
     return Options(
         method=method,
         tuning=tuning.PAPER if paper else tuning.DEFAULT,
         directions=directions,
-        memory=_count(given, "memory", row.memory),
-        gtol=1e-5 if gtol is None else gtol,
-        unit_free=gtol is None and not paper,
-        norm=norm,
-        max_step=max_step,
-        maxfun=_limit(given, "maxfun", math.inf, least=1),
-        check_curvature=checks,
         preconditioner=preconditioner,
-        hess_sparsity=given.get("hess_sparsity"),
-        maxiter=_limit(given, "maxiter"),
-        max_time=_amount(given, "max_time", math.inf),
-        max_products=_limit(given, "max_products", math.inf),
-        max_vectors=_count(given, "max_vectors", vectors, least=LEAST_VECTORS),
-        threads=_count(given, "threads", 0, least=1),
-        seed=seed,
-        ftol=_amount(given, "ftol"),
-        xtol=_amount(given, "xtol"),
-        maxcor=_count(given, "maxcor", least=1),
-        maxls=_count(given, "maxls", least=1),
+        check_curvature=bool(checks),
         quick_check=quick,
+        unit_free=gtol is None and not paper,
+        hess_sparsity=given.get("hess_sparsity"),
+        memory=numbers.pop("memory", row.memory),
+        gtol=1e-5 if gtol is None else gtol,
+        seed=seed,
+        **numbers,
     )
 
 
@@ -164,13 +167,9 @@ def suggest(word: str, known: Collection[str]) -> str:
     return f" Did you mean {near[0]!r}?" if near else ""
 
 
-def _preconditioner(given: Keywords, default: str | None, directions: str) -> Any:
-    if (value := given.get("preconditioner", DEFAULT)) is DEFAULT:
-        return default
-    if value is None:
-        return None
+def _preconditioner(value: Any, directions: str) -> Any:
     if isinstance(value, str):
-        value = _choice(given, "preconditioner", PRECONDITIONERS)
+        value = _choice("preconditioner", value, PRECONDITIONERS)
         if value == "auto":
             return value
     elif not any(hasattr(value, name) for name in ("__call__", "matvec", "__len__")):
@@ -180,45 +179,23 @@ def _preconditioner(given: Keywords, default: str | None, directions: str) -> An
     return value
 
 
-def _curvature_check(given: Keywords, default: bool) -> tuple[bool, bool]:
-    """Return whether curvature is checked, and whether the check is the quick one."""
-    if (value := given.get("check_curvature")) is None:
-        return default, False
-    if isinstance(value, str) and value.lower() == "quick":
-        return True, True
-    if not isinstance(value, numbers.Integral | np.bool_):
-        raise TypeError(f"check_curvature must be True, False or 'quick', not {value!r}")
-    return bool(value), False
-
-
-def _choice(given: Keywords, name: str, known: Collection[str], default: Any = None) -> Any:
-    if (value := given.get(name)) is None:
-        return default
-    if isinstance(value, str) and value.lower() in known:
-        return value.lower()
+def _choice(name: str, value: Any, known: Collection[str]) -> Any:
+    if value is None or (isinstance(value, str) and value.lower() in known):
+        return value and value.lower()
     listed = ", ".join(map(repr, known))
     raise ValueError(f"{name} must be one of {listed}, not {value!r}.{suggest(str(value), known)}")
 
 
-def _amount(given: Keywords, name: str, default: Any = None, least: float = 0) -> Any:
-    if (value := given.get(name)) is None:
-        return default
+def _number(name: str, value: Any) -> Any:
     # The test for an abstract class is slow, so the usual types come first.
     kind = type(value)
-    if kind not in (float, int) and (kind is bool or not isinstance(value, numbers.Real)):
+    if kind not in (float, int) and (kind is bool or not isinstance(value, Real)):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    if not value >= least:  # type: ignore[operator]
-        raise ValueError(f"{name} must be at least {least}, not {value!r}")
-    return float(value) if not isinstance(value, int) or value < 1e300 else math.inf
-
-
-def _count(given: Keywords, name: str, default: Any = None, least: int = 0) -> Any:
-    if (value := given.get(name)) is None:
-        return default
-    if not (_amount(given, name, least=least).is_integer() or isinstance(value, int)):
+    if not value >= _LEAST[name]:
+        raise ValueError(f"{name} must be at least {_LEAST[name]}, not {value!r}")
+    amount = float(value) if not isinstance(value, int) or value < 1e300 else math.inf
+    if name in _AMOUNTS or (name in _LIMITS and amount == math.inf):
+        return amount
+    if not (amount.is_integer() or isinstance(value, int)):
         raise ValueError(f"{name} must be a whole number, not {value!r}")
     return int(value)
-
-
-def _limit(given: Keywords, name: str, default: Any = None, least: int = 0) -> Any:
-    return math.inf if _amount(given, name) == math.inf else _count(given, name, default, least)

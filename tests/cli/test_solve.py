@@ -16,8 +16,7 @@ from click.testing import CliRunner
 import negcurv
 from negcurv.cli import main, solve_view
 from negcurv.cli.solve_view import as_json
-from negcurv.methods import METHODS
-from negcurv.options import DIRECTIONS
+from negcurv.methods import FINDERS, METHODS
 
 
 @pytest.fixture(autouse=True)
@@ -360,4 +359,4 @@ def test_progress_goes_to_a_terminal_and_leaves_json_alone():
 
 def test_help_names_every_method_and_direction_finder():
     text = "".join(solve("--help").stdout.split())
-    assert [name for name in (*METHODS, *DIRECTIONS) if name not in text] == []
+    assert [name for name in (*METHODS, *FINDERS) if name not in text] == []

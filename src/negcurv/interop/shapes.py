@@ -136,20 +136,6 @@ class Layout(NamedTuple):
         """Return a valid `preconditioner` option as one for the flat vector."""
         return given if self.is_flat else self._change().preconditioner(given)
 
-    def wrap_callback(self, callback: Any) -> Any:
-        """Return a callback with the same signature, which shows `callback` the user's form."""
-        if self.is_flat or callback is None:
-            return callback
-
-        def flat_callback(intermediate_result: Any) -> None:
-            if isinstance(intermediate_result, OptimizeResult):
-                callback(intermediate_result=self.restore(intermediate_result))
-            else:
-                callback(self.unflatten(intermediate_result))
-
-        flat_callback.__wrapped__ = callback  # type: ignore[attr-defined]
-        return flat_callback
-
     def restore(self, result: OptimizeResult) -> OptimizeResult:
         """Give the user's form to those fields of `result` that have an entry for each variable."""
         if not self.is_flat:

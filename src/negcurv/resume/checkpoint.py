@@ -14,10 +14,9 @@ from negcurv.backend.files import remove_drafts
 from negcurv.backend.resumable import State
 from negcurv.evaluation.box import Box
 from negcurv.evaluation.objective import Objective, Point
-from negcurv.interop.scaling import Scaling
 from negcurv.result import Status
 from negcurv.resume import archive
-from negcurv.resume.selection import PAUSES, structure_only, units_of
+from negcurv.resume.warm_start import PAUSES, structure_only, units_of
 from negcurv.second_order.answer import checksum
 from negcurv.solver.loop import Run
 
@@ -25,10 +24,8 @@ from negcurv.solver.loop import Run
 _SHARE = 0.02
 
 
-def read_path(given: Any, distributed: bool) -> Path | None:
+def read_path(given: Any, distributed: bool) -> Path:
     """Return the `checkpoint` option as a path that does not depend on the working directory."""
-    if given is None:
-        return None
     if not isinstance(given, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path, not {type(given).__name__}")
     if distributed:
@@ -45,12 +42,11 @@ def read_path(given: Any, distributed: bool) -> Path | None:
 class Checkpoint:
     """Reads the file of an earlier call, if there is one, and is the observer that saves this call.
 
-    `start` and `box` are in the solver's variables. The saved iterate is put in `start`.
+    `start` and `box` are in multiples of `unit`. The saved iterate is put in `start`.
     """
 
-    def __init__(self, path: Path, start: Array, box: Box | None, scaling: Scaling | None):
-        self._path, self._units = path, units_of(scaling)
-        unit = scaling.unit if scaling else 1.0
+    def __init__(self, path: Path, start: Array, box: Box | None, unit: Array | float):
+        self._path = path
         # Adding zero makes -0.0 and 0.0 the same number.
         self._problem: State = {
             "n": start.size,
@@ -71,16 +67,18 @@ class Checkpoint:
         if perf_counter() >= self._due:
             self.save(run)
 
-    def recall(self, objective: Objective, point: Point) -> State:
+    def recall(self, run: Run, point: Point) -> State:
         """Return the earlier run's state, if f at its iterate is what it was."""
         saved, self._saved = self._saved, {}
         if not saved:
             return {}
-        state = saved["run"]
-        if not _has_value(objective, point, saved["f"], state):
+        state, options = saved["run"], run.options
+        if not _has_value(run.objective, point, saved["f"], state):
             cause = f"f at the saved point was {saved['f']!r}, and is now {point.f!r}"
             raise archive.refusal(self._path, f"is of another problem: {cause}")
-        if saved["units"] == self._units:
+        if options.difference_step is not None or options.relative_difference_step is not None:
+            state.pop("sizes", None)  # The steps that this call gives win over saved ones.
+        if saved["units"] == units_of(run):
             return state
         first = state["progress"]["first"]
         return {"descent": structure_only(state["descent"]), "progress": {"first": first}}
@@ -93,11 +91,11 @@ class Checkpoint:
         if status in PAUSES and run.budget.products and not run.nit:
             # The plan that used up this budget would use up the next, so pairs get their turn.
             state["descent"] = {"pairs": state["descent"]["pairs"]}
-        content = {"problem": self._problem, "units": self._units, "f": run.point.f, "run": state}
+        content = {"problem": self._problem, "units": units_of(run), "f": run.point.f}
         try:
             if not self._has_written:
                 remove_drafts(self._path)
-            archive.write(self._path, content | {"x": run.user_x()})
+            archive.write(self._path, content | {"run": state, "x": run.user_x()})
             self._has_written, self._failing = True, False
         except (OSError, MemoryError) as error:
             if not self._failing:

@@ -2,11 +2,20 @@
 
 from typing import Any
 
+from scipy.optimize import OptimizeResult
+
 from negcurv.backend.resumable import State
-from negcurv.backend.space import Space
-from negcurv.options import Options
-from negcurv.resume.selection import for_another_problem, structure_only
+from negcurv.result import Status
 from negcurv.second_order.answer import checksum
+from negcurv.solver.loop import Run
+from negcurv.tuning import DEFAULT
+
+#: Endings that say nothing against the problem or against what the run has learnt.
+PAUSES = Status.MAXITER, Status.MAXFUN, Status.MAX_PRODUCTS, Status.MAX_TIME, Status.CALLBACK
+_LASTING_WORK = (
+    *("run_length", "structure", "next_probe", "failures", "form", "price", "complete"),
+    *("unshifted", "doubted", "fresh_iterations", "wasted", "exact_steps"),
+)
 
 
 class WarmStart:
@@ -36,9 +45,7 @@ class WarmStart:
 
 
 def check_warm_start(given: Any, n: int) -> None:
-    """Refuse anything but None, or a `WarmStart` that is empty or for `n` variables."""
-    if given is None:
-        return
+    """Refuse anything but a `WarmStart` that is empty or for `n` variables."""
     if not isinstance(given, WarmStart):
         kind = "the class itself" if given is WarmStart else type(given).__name__
         raise TypeError(f"warm_start must be made by negcurv.WarmStart(), and is {kind}")
@@ -48,9 +55,9 @@ def check_warm_start(given: Any, n: int) -> None:
         )
 
 
-def recall(warm: WarmStart | None, space: Space, units: int | None, options: Options) -> State:
-    """Return the state that a run starts with. All ranks return one that gives the same plans."""
-    memory = warm._memory if warm else {}
+def recall(warm: WarmStart | None, run: Run) -> State:
+    """Return the state that `run` starts with. All ranks return one that gives the same plans."""
+    memory, space, options = warm._memory if warm else {}, run.space, run.options
     descent = memory.get("descent", {})
     if space.distributed:
         solves = memory.get("solves", 0), descent.get("work"), bool(descent.get("pairs"))
@@ -61,13 +68,36 @@ def recall(warm: WarmStart | None, space: Space, units: int | None, options: Opt
         return {}
     # Stale values can make a step short, which `ftol` and `xtol` would take for convergence.
     tests_change = options.ftol is not None or options.xtol is not None
-    if tests_change or space.any(memory["units"] != units):
+    if tests_change or space.any(memory["units"] != units_of(run)):
         descent = structure_only(descent)
     return {"descent": descent}
 
 
-def remember(warm: WarmStart, descent: State, n: int, units: int | None) -> None:
-    """Put the state of a run that has ended in `warm`."""
+def remember(warm: WarmStart, run: Run, result: OptimizeResult) -> None:
+    """Keep what is known of H and what that has cost, less all that describes the run's course."""
+    if not (result.success or (result.status in PAUSES and result.nit)):
+        return
+    descent, earlier = run.state()["descent"], warm._memory.get("descent")
+    work, candidate, factors = descent["work"], descent["candidate"], descent["factors"]
+    cost, had_factor = work["cost"], earlier and earlier["factors"]["values"]
+    # Many solves can share the cost of a search, but each may need new values. If those are dear
+    # beside a solve that began without them, as for a dense H, the next must justify them alone.
+    is_dear = candidate and cost - work["inherited"] < DEFAULT.search_wait * candidate["cost"]
+    if is_dear and not (had_factor or work["forced"]):
+        cost, factors = 0, factors | {"values": None}
+    account = {key: work[key] for key in _LASTING_WORK} | {"cost": cost, "inherited": cost}
+    known = {key: descent[key] for key in ("setting", "candidate", "pairs")}
+    known |= {"factors": factors, "work": account, "cost_before": cost}
     solves = warm._memory.get("solves", 0) + 1
-    descent = for_another_problem(descent, warm._memory.get("descent", {}))
-    warm._memory = {"n": n, "units": units, "solves": solves, "descent": descent}
+    warm._memory = {"n": run.space.n, "units": units_of(run), "solves": solves, "descent": known}
+
+
+def units_of(run: Run) -> int | None:
+    """Return a number that changes with the solver's variables."""
+    return checksum(run.record.units.unit) if run.record.units else None
+
+
+def structure_only(descent: State) -> State:
+    """Return the structure of H without its values or pairs. It holds in any units."""
+    kept = {key: descent[key] for key in ("setting", "candidate", "work") if key in descent}
+    return kept | {"factors": descent.get("factors", {}) | {"values": None}}

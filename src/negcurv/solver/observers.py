@@ -36,8 +36,8 @@ def observe(run: Run, iterations: Iterations, observers: Sequence[Observer]) -> 
     raise stop
 
 
-def call_back(callback: Callable[..., Any], space: Space) -> Observer:
-    """Return an observer that calls `callback` in whichever of SciPy's two forms it has."""
+def call_back(callback: Callable[..., Any], space: Space, layout: Any) -> Observer:
+    """Return an observer that calls `callback` in either of SciPy's forms, with x0's shape."""
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except (TypeError, ValueError):
@@ -46,9 +46,9 @@ def call_back(callback: Callable[..., Any], space: Space) -> Observer:
     def stops(run: Run) -> bool:
         try:
             if wants_result:
-                callback(intermediate_result=run.report())
+                callback(intermediate_result=layout.restore(run.report()))
             else:
-                callback(run.user_x())
+                callback(layout.unflatten(run.user_x()))
         except StopIteration:
             return True
         return False
