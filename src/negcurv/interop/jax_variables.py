@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from negcurv.backend.compiled import Array
+from negcurv.interop.function import Variables
 from negcurv.interop.jax_precision import precision
-from negcurv.interop.model import Variables
-from negcurv.interop.products import Notes
 
 
 class Pytree(Variables):
@@ -21,7 +20,7 @@ class Pytree(Variables):
         Whether a variable was given in less than double precision.
     """
 
-    def __init__(self, x0: Any, notes: Notes):
+    def __init__(self, x0: Any):
         alone = x0 is None or _is_array(x0)
         pairs, self._tree = jax.tree_util.tree_flatten_with_path(x0, lambda _: alone)
         self._leaves = [leaf for _, leaf in pairs]
@@ -33,7 +32,7 @@ class Pytree(Variables):
         self._free = [0] if alone else inexact or integers
         if inexact and integers:
             listed = ", ".join(names[i] for i in integers[:5])
-            notes.say(f"Integers in x0 are held fixed ({listed}). Write floats to vary them.")
+            self.notes = (f"Integers in x0 are held fixed ({listed}). Write floats to vary them.",)
         self.is_narrow = any(_is_narrow(self._leaves[i]) for i in self._free)
         arrays = [_widen(self._leaves[i]) for i in self._free]
         super().__init__(arrays, [names[i] for i in self._free], alone)

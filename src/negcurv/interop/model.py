@@ -1,9 +1,7 @@
-"""The problem that `from_jax` and `from_torch` return, and the variables behind it."""
+"""The problem that `from_jax` and `from_torch` return."""
 
 import functools
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -11,87 +9,27 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from negcurv.backend.compiled import Array
+from negcurv.backend.space import Space
+from negcurv.evaluation.budget import Budget
+from negcurv.evaluation.objective import Objective
+from negcurv.hessian.differenced import FromGradients
 from negcurv.hessian.linearized import as_point
 from negcurv.interop.args import as_args
-from negcurv.interop.function import describe_gap
-from negcurv.interop.products import AutodiffProducts
-from negcurv.interop.shapes import Layout, read_start
+from negcurv.interop.function import Function, Linearization, is_finite
 from negcurv.problems.problem import CheckedModel, CheckedProduct, Model, Problem
 from negcurv.result import Status
 
 
-class Variables:
-    """One array or several, end to end in the flat vector.
-
-    Attributes
-    ----------
-    x0 : ndarray
-        Their values at the start, flat.
-    names, layouts, slices : list
-        Each array's name, its layout, and its place in the flat vector.
-    layout : Layout
-        That of the problem's own ``x0``: the array's if it is `alone`, and otherwise flat.
-    """
-
-    def __init__(self, arrays: Sequence[Any], names: Sequence[str], alone: bool):
-        read = [read_start(*pair, not alone) for pair in zip(arrays, names, strict=True)]
-        if not any(values.size for _, values in read):
-            raise ValueError("x0 is empty")
-        self.x0: Array = np.concatenate([values for _, values in read])
-        self.names = list(names)
-        self.layouts = [
-            layout if alone or np.ndim(array) else layout._replace(shape=())
-            for (layout, _), array in zip(read, arrays, strict=True)
-        ]
-        ends = accumulate((layout.size for layout in self.layouts), initial=0)
-        self.slices = [slice(*pair) for pair in pairwise(ends)]
-        self.layout = self.layouts[0] if alone else Layout(self.x0.shape)
-
-    def split(self, x: Array) -> list[np.ndarray]:
-        """Return views of `x` in the shapes of the arrays."""
-        pairs = zip(self.layouts, self.slices, strict=True)
-        return [layout.unflatten(x[where]) for layout, where in pairs]
-
-    def join(self, arrays: Sequence[Any]) -> Array:
-        """Return the flat vector of another set of arrays."""
-        pairs = zip(self.layouts, arrays, strict=True)
-        return np.concatenate([layout.flatten(array, "x0 has") for layout, array in pairs])
-
-    def unflatten(self, x: Array) -> Any:
-        """Return `x` in the form that the user gave."""
-        raise NotImplementedError
-
-    def values_in(self, tree: Any) -> list[Any]:
-        """Return what `tree`, in the form that the user gave, holds for each array."""
-        raise NotImplementedError
-
-    def as_start(self, x0: Any) -> Any:
-        """Return `x0` flat if it is in the form that the user gave, and otherwise as it is."""
-        return x0
-
-    def assign(self, x: Array) -> None:
-        """Write `x` into the user's own arrays."""
-        raise TypeError("only a problem made from a module or parameters can assign. Use unflatten")
-
-
 class ShapedModel(CheckedModel):
-    """A model whose functions take the shape of its variables, and show their precision.
-
-    ``rebind(args)`` returns the model for other `args`.
-    """
+    """A model whose functions take the shape of its variables, and show their precision."""
 
     recipe: Any
 
-    def __init__(
-        self,
-        variables: Variables,
-        products: AutodiffProducts,
-        rebind: Callable[[tuple], "ShapedModel"],
-    ):
-        function, halves = products.function, (products.prepare, products.product)
-        super().__init__(Model(variables.x0, function.value, function.gradient, *halves))
-        self.variables, self.function, self.products = variables, function, products
-        self.rebind, self.hessp = rebind, ShapedProduct(self)
+    def __init__(self, function: Function):
+        self.function, self.variables = function, function.variables
+        parts = function.value, function.gradient, Linearization, function.product
+        super().__init__(Model(self.variables.x0, *parts))
+        self.hessp = ShapedProduct(self)
 
     def fun(self, x: ArrayLike) -> float:
         return self.model.value(self.flatten(x, "x"))
@@ -114,19 +52,29 @@ class ShapedModel(CheckedModel):
 
 
 class ShapedProduct(CheckedProduct):
-    """The product of a `ShapedModel`."""
+    """The product of a `ShapedModel`.
+
+    Where the exact one is not finite, a call gives a difference of gradients. The solver uses the
+    two halves, and takes its own differences, which keep to the bounds.
+    """
 
     owner: ShapedModel
     derived = True
 
     @property
     def differenced(self) -> bool:  # type: ignore[override]
-        return not self.owner.products.methods
+        return not self.owner.function.methods
 
     def __call__(self, x: ArrayLike, v: ArrayLike) -> Array:
         owner = self.owner
         point, vector = owner.flatten(x, "x"), owner.flatten(v, "v")
-        image = owner.products.mended(point, vector, super().__call__(point, vector))
+        if not is_finite(image := super().__call__(point, vector)):
+            function, space = owner.function, Space(self.n)
+            objective = Objective(function.value, function.gradient, (), space, Budget(space))
+            hessian = FromGradients(objective, central=True)
+            hessian.move_to(point, objective.gradient(point))
+            difference = hessian.product(vector).astype(image.dtype)
+            image = difference if is_finite(difference) else image
         return owner.shape_like(image, v)
 
 
@@ -194,7 +142,7 @@ class ModelProblem(Problem):
         ModelProblem
         """
         args = as_args(args)
-        model = self.model.rebind(args)
+        model = ShapedModel(self.model.function.with_args(args))
         model.recipe = functools.partial(self.model.recipe, args=args)
         return replace(self, fun=model.fun, jac=model.jac, hessp=model.hessp, model=model)
 
@@ -214,14 +162,12 @@ class ModelProblem(Problem):
         if not result.success or self.fun != self.model.fun:
             return result
         function, x, f = self.model.function, self.model.flatten(result.x, "x"), float(result.fun)
-        own = function.own_value(x)
-        if function.differs(x, f, own):
+        if gap := function.gap(x, f, function.own_value(x)):
             result.update(success=False, status=Status.BAD_DERIVATIVES, second_order="unchecked")
             result.message = (
-                f"Another function than yours was minimized: at result.x, {describe_gap(f, own)}."
-                " It may draw random numbers, depend on the precision, or read a value that has"
-                " changed or that shares memory with a variable. Pass what changes through args,"
-                " and work in float64."
+                f"Another function than yours was minimized: at result.x, {gap}. It may draw random"
+                " numbers, depend on the precision, or read a value that has changed or that shares"
+                " memory with a variable. Pass what changes through args, and work in float64."
             )
         return result
 
@@ -261,28 +207,11 @@ class ModelProblem(Problem):
         return self.model.variables.as_start(x0)
 
 
-def make_problem(fun: Any, source: str, model: ShapedModel) -> ModelProblem:
-    """Return the problem after a trial product, so that a fallback is chosen where it is made."""
-    variables, products = model.variables, model.products
-    products.try_at(variables.x0)
+def make_problem(fun: Any, source: str, function: Function) -> ModelProblem:
+    """Return the problem with the notes so far. Later ones become warnings."""
+    model, variables, function.warns = ShapedModel(function), function.variables, True
+    name = getattr(fun, "__name__", type(fun).__name__)
+    x0, notes = variables.layout.unflatten(variables.x0), (*variables.notes, *function.notes)
     return ModelProblem(
-        getattr(fun, "__name__", type(fun).__name__),
-        model.n,
-        variables.layout.unflatten(variables.x0),
-        source,
-        model.fun,
-        model.jac,
-        model.hessp,
-        products.notes.close(),
-        model=model,
+        name, model.n, x0, source, model.fun, model.jac, model.hessp, notes, model=model
     )
-
-
-def check_value(f: Any, kind: Any, expected: str) -> None:
-    """Raise an error unless `f` is one real number, of the library's own `kind` of array."""
-    if not isinstance(f, kind):
-        raise TypeError(f"fun returned a {type(f).__name__}; expected {expected}")
-    if any(length != 1 for length in f.shape):
-        raise ValueError(f"fun returned shape {tuple(f.shape)}; expected a scalar")
-    if not str(f.dtype).endswith(("float32", "float64")):
-        raise TypeError(f"fun returned {f.dtype}; expected a real number of 32 or 64 bits")

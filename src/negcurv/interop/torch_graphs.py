@@ -1,6 +1,7 @@
 """What the graph of a PyTorch function shows of its faults."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -52,21 +53,12 @@ def backward_without_graph(graph: Graph) -> str | None:
     return min(names, default=None)
 
 
-class Perturbing(torch.overrides.TorchFunctionMode):
-    """Gives each new floating-point tensor a relative `error`, as rounding would."""
+class Perturbing(torch.overrides.TorchFunctionMode, contextlib.ContextDecorator):
+    """Gives each new floating-point tensor in a function a relative `error`, as rounding would."""
 
     def __init__(self, error: float):
         super().__init__()
         self._error, self._generator = error, torch.Generator().manual_seed(0)
-
-    def applied_to(self, fun: Callable[..., Any]) -> Callable[..., Any]:
-        """Return `fun` with these errors."""
-
-        def perturbed(*args: Any) -> Any:
-            with self:
-                return fun(*args)
-
-        return perturbed
 
     def __torch_function__(
         self, function: Any, _types: Any, args: Any = (), kwargs: Any = None

@@ -15,18 +15,17 @@ import torch
 from negcurv.backend.compiled import Array
 from negcurv.interop import torch_graphs
 from negcurv.interop.args import takes
-from negcurv.interop.function import Function, OwnValue, describe_gap
-from negcurv.interop.model import ModelProblem, ShapedModel, make_problem
-from negcurv.interop.products import (
+from negcurv.interop.function import (
     DIFFERENCES,
-    AutodiffProducts,
-    Method,
-    Notes,
+    Function,
+    OwnValue,
     Unsupported,
+    check_value,
     first_line,
 )
+from negcurv.interop.model import ModelProblem, make_problem
 from negcurv.interop.torch_pickling import Reference
-from negcurv.interop.torch_variables import Argument, Graph, Parameters, Tensors
+from negcurv.interop.torch_variables import Argument, Graph, Parameters
 from negcurv.problems.problem import picklable
 
 # The many ways in which PyTorch says that float64 has met float32.
@@ -53,63 +52,47 @@ def torch_problem(fun: Any, x0: Any, args: tuple = ()) -> ModelProblem:
 
 @picklable
 def _of_argument(fun: Any, x0: Any, args: tuple = ()) -> ModelProblem:
-    variables, notes = Argument(fun, x0), Notes()
-    variables.args = args
+    variables, gap = Argument(x0, single=False), None
     try:
-        function = TorchFunction(variables)
+        function = TorchFunction(fun, variables, args)
     except (RuntimeError, TypeError, ValueError) as error:
         if not _MIXED_TYPES.search(str(error)):
             raise
-        function = None
-    if function and variables.dtypes != variables.own_dtypes and function.repeats():
-        own = function.own_value(variables.x0)
-        if function.differs(*function.start, own):
-            gap, function = describe_gap(function.start[1], own), None
-            notes.say(f"fun runs in float32, because at x0, {gap} in float64.")
-    if function is None:
-        variables.narrow()
-    return _finish(fun, function or TorchFunction(variables), notes)
+    else:
+        if variables.dtypes != variables.own_dtypes and function.repeats:
+            gap = function.gap(*function.start, function.own_value(variables.x0))
+        if not gap:
+            return _finish(fun, function)
+    function = TorchFunction(fun, Argument(x0, single=True), args)
+    if gap:
+        function.say(f"fun runs in float32, because at x0, {gap} in float64.")
+    return _finish(fun, function)
 
 
 @picklable
 def _of_parameters(reference: Reference, args: tuple = ()) -> ModelProblem:
-    fun, owner = reference.closure, reference.owner
-
-    def attempt(closure: Any) -> "TorchFunction":
-        return TorchFunction(Parameters(closure, owner).with_args(args))
-
-    with_owner = functools.partial(fun, owner)
-    if not takes(fun, len(args)):
-        return _finish(fun, attempt(with_owner), Notes())
+    fun, owner = reference
+    with_owner, is_closure = functools.partial(fun, owner), takes(fun, len(args))
     try:
-        function = attempt(fun)
+        function = TorchFunction(fun if is_closure else with_owner, Parameters(owner), args)
     except Exception:
         # As for fun(module, weight=1) with one argument, which also binds without the module.
-        if args and takes(fun, 1 + len(args)):
+        if is_closure and args and takes(fun, 1 + len(args)):
             with contextlib.suppress(Exception):
-                return _finish(fun, attempt(with_owner), Notes())
+                return _finish(fun, TorchFunction(with_owner, Parameters(owner), args))
         raise
-    return _finish(fun, function, Notes())
+    return _finish(fun, function)
 
 
-def _finish(fun: Any, function: "TorchFunction", notes: Notes) -> ModelProblem:
-    if not function.repeats():
-        notes.say("f changes from call to call. Call module.eval(), and use the same data in each.")
-    elif function.differs(*function.start, own := function.own_value(function.start[0])):
-        notes.say(f"At x0, {describe_gap(function.start[1], own)}.")
-    products = AutodiffProducts(function, function.methods(), notes)
-    if name := function.backward_without_graph():
-        products.methods = []
-        notes.say(
-            f"Hessian products are made by {DIFFERENCES}, because the backward of {name}"
-            " cannot be differentiated."
+def _finish(fun: Any, function: "TorchFunction") -> ModelProblem:
+    if not function.repeats:
+        function.say(
+            "f changes from call to call. Call module.eval(), and use the same data in each."
         )
-
-    def rebind(args: tuple) -> ShapedModel:
-        other = function.with_args(args)
-        return ShapedModel(other.variables, products.like(other, other.methods()), rebind)
-
-    return make_problem(fun, "torch", ShapedModel(function.variables, products, rebind))
+    elif gap := function.gap(*function.start, function.own_value(function.start[0])):
+        function.say(f"At x0, {gap}.")
+    function.choose_method()
+    return make_problem(fun, "torch", function)
 
 
 class TorchFunction(Function):
@@ -118,55 +101,56 @@ class TorchFunction(Function):
     f, then g, then products at one point share one call of the function.
     """
 
-    def __init__(self, variables: Tensors):
-        self.variables = variables
+    variables: Argument | Parameters
+
+    def __init__(self, fun: Any, variables: Argument | Parameters, args: tuple):
+        self._fun, self.variables, self._args = fun, variables, args
+        self.methods, self.notes = ["reverse over reverse"], []
         # The last evaluation, and whether it has given its gradient.
         self._last: tuple[Array, Graph, bool] | None = None
         graph, again = self._evaluate(variables.x0), self._evaluate(variables.x0)
         torch_graphs.refuse_stale_tensors(graph, again)
-        self.start, self._again = (variables.x0, graph.f.item()), again.f.item()
-        single = _any_single([graph.f.dtype, *variables.dtypes])
+        self.start = variables.x0, (f := graph.f.item())
+        single = {graph.f.dtype, *variables.dtypes} & {torch.float32, torch.complex64}
         self.shown = np.float32 if single else np.float64
         self._dtype = torch.float32 if single else torch.float64
+        # Whether two calls gave the same f. The order of a parallel sum may change the last digits.
+        self.repeats = not abs(f - again.f.item()) > 100 * torch.finfo(self._dtype).eps * abs(f)
         self._custom = bool(torch_graphs.custom_nodes(graph))
         if all(part is None for part in _differentiate(graph, retain_graph=True)):
             raise ValueError("fun's result does not depend on x. Look for detach, item or numpy")
 
     def with_args(self, args: tuple) -> "TorchFunction":
-        """Return the function for other `args`."""
         other = copy.copy(self)
-        other.variables, other._last = self.variables.with_args(args), None
+        other._args, other._last = args, None
         return other
 
-    def repeats(self) -> bool:
-        """Say whether two calls at the start gave the same f."""
-        # The order of a parallel sum may change the last digits.
-        f = self.start[1]
-        return not abs(f - self._again) > 100 * float(np.finfo(self.shown).eps) * abs(f)
-
-    def backward_without_graph(self) -> str | None:
-        """Return the name of a custom function that plainly has no second derivative, if any."""
+    def choose_method(self) -> None:
+        name = None
         if self._custom:
             with contextlib.suppress(RuntimeError):  # The trial product meets the same error.
-                return torch_graphs.backward_without_graph(self._evaluate(self.variables.x0))
-        return None
-
-    def methods(self) -> list[Method]:
-        """Return the ways to make products."""
-        return [Method("reverse over reverse", self.linearize)]
+                name = torch_graphs.backward_without_graph(self._evaluate(self.variables.x0))
+        if name:
+            self.methods = []
+            self.say(
+                f"Hessian products are made by {DIFFERENCES}, because the backward of {name}"
+                " cannot be differentiated."
+            )
+        super().choose_method()
 
     def own_value(self, x: Array) -> OwnValue | None:
         try:
             with torch.enable_grad():
-                f = torch.as_tensor(self.variables.call_plainly(x), dtype=torch.float64).item()
+                given = self.variables.call_plainly(self._call, x)
+                f = torch.as_tensor(given, dtype=torch.float64).item()
         except Exception:
             return None
         eps = max(torch.finfo(dtype).eps for dtype in self.variables.own_dtypes)
         return OwnValue(f, eps)
 
     def perturbed_values(self, x: Array, error: float) -> list[float]:
-        other, values = self.with_args(self.variables.args), []
-        other.variables.fun = torch_graphs.Perturbing(error).applied_to(self.variables.fun)
+        other, values = self.with_args(self._args), []
+        other._fun = torch_graphs.Perturbing(error)(self._fun)
         for _ in range(3):
             try:
                 values.append(float(other.value(x)))
@@ -189,7 +173,7 @@ class TorchFunction(Function):
         self._last = (x.copy(), graph, True) if keep else None
         return self.variables.flat(parts, self._dtype).copy()
 
-    def linearize(self, x: Array) -> Callable[[Array], Array]:
+    def linearize(self, x: Array, method: str) -> Callable[[Array], Array]:
         """Build the gradient's graph at `x`, and return the backward pass through it."""
         graph, variables = self._graph_at(x, may_be_used=True), self.variables
         with _refusals():
@@ -210,9 +194,14 @@ class TorchFunction(Function):
 
         return product
 
+    def _call(self, *first: Any) -> Any:
+        return self._fun(*first, *self._args)
+
     def _evaluate(self, x: Array) -> Graph:
         with torch.enable_grad():
-            return self.variables.evaluate(x)
+            graph = self.variables.evaluate(self._call, x)
+        check_value(graph.f, torch.Tensor, "a tensor")
+        return graph
 
     def _graph_at(self, x: Array, may_be_used: bool) -> Graph:
         # A second call for the same thing starts afresh, as the function's data may have changed.
@@ -236,10 +225,6 @@ def _refusals() -> Iterator[None]:
         yield
     except RuntimeError as error:
         raise Unsupported(f"of {first_line(error)}") from error
-
-
-def _any_single(dtypes: list[Any]) -> bool:
-    return torch.float32 in dtypes or torch.complex64 in dtypes
 
 
 def _may_be_closure(fun: Any, x0: Any, args: tuple) -> bool:

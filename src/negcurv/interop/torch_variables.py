@@ -1,7 +1,6 @@
 """A tensor, or the parameters of a module, as the flat vector."""
 
 import contextlib
-import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,8 +9,11 @@ import numpy as np
 import torch
 
 from negcurv.backend.compiled import Array
-from negcurv.interop.model import Variables, check_value
+from negcurv.interop.function import Variables
 from negcurv.interop.torch_state import Backward, Locks, setting, writing
+
+# The types of a real and of a complex variable.
+_SINGLE, _DOUBLE = (torch.float32, torch.complex64), (torch.float64, torch.complex128)
 
 
 class Graph(NamedTuple):
@@ -23,7 +25,10 @@ class Graph(NamedTuple):
 
 
 class Tensors(Variables):
-    """Tensors with given types and devices. `fun` gets them in the types `dtypes`.
+    """Tensors with given types and devices. The user's function gets them in the types `dtypes`.
+
+    A subclass calls that function at x. `evaluate` returns its `Graph`, and `call_plainly` what the
+    user would get, once they had put x in their own tensors.
 
     Attributes
     ----------
@@ -31,31 +36,15 @@ class Tensors(Variables):
         The types in which they were given.
     """
 
-    args: tuple = ()
-
-    def __init__(self, fun: Any, given: Sequence[Any], names: Sequence[str], alone: bool):
+    def __init__(self, given: Sequence[Any], names: Sequence[str], alone: bool):
         super().__init__(given, names, alone)
-        self.fun, self._alone = fun, alone
+        self._alone = alone
         self._devices = [item.device if torch.is_tensor(item) else "cpu" for item in given]
-        self.dtypes = [_double(layout.is_complex) for layout in self.layouts]
+        self.dtypes = [_DOUBLE[layout.is_complex] for layout in self.layouts]
         self.own_dtypes = [
             item.dtype if _is_inexact(item) else dtype
             for item, dtype in zip(given, self.dtypes, strict=True)
         ]
-
-    def with_args(self, args: tuple) -> "Tensors":
-        """Return the same variables, for a function that also gets `args`."""
-        other = copy.copy(self)
-        other.args = args
-        return other
-
-    def evaluate(self, x: Array) -> Graph:
-        """Call the user's function at `x`."""
-        raise NotImplementedError
-
-    def call_plainly(self, x: Array) -> Any:
-        """Return what the function gives the user, once they have put `x` in their own tensors."""
-        raise NotImplementedError
 
     def tensors(self, x: Array, copy: bool, dtypes: Any = None) -> list[Any]:
         """Return `x` as tensors, which may share its memory unless `copy`."""
@@ -84,21 +73,18 @@ class Tensors(Variables):
 class Argument(Tensors):
     """One tensor, which `fun` takes as its argument."""
 
-    def __init__(self, fun: Any, x0: Any):
-        super().__init__(fun, [x0], ["x0"], alone=True)
+    def __init__(self, x0: Any, single: bool):
+        super().__init__([x0], ["x0"], alone=True)
+        if single:
+            self.dtypes = [_SINGLE[self.layout.is_complex]]
 
-    def narrow(self) -> None:
-        """Pass single precision from now on."""
-        self.dtypes = [torch.complex64 if self.layout.is_complex else torch.float32]
-
-    def evaluate(self, x: Array) -> Graph:
+    def evaluate(self, fun: Callable[..., Any], x: Array) -> Graph:
         (leaf,) = self.tensors(x, copy=True)
-        f = self.fun(leaf.requires_grad_().clone(), *self.args)  # A leaf cannot change in place.
-        check_value(f, torch.Tensor, "a tensor")
+        f = fun(leaf.requires_grad_().clone())  # A leaf cannot change in place.
         return Graph(f, [leaf], contextlib.nullcontext)
 
-    def call_plainly(self, x: Array) -> Any:
-        return self.fun(self.unflatten(x).requires_grad_().clone(), *self.args)
+    def call_plainly(self, fun: Callable[..., Any], x: Array) -> Any:
+        return fun(self.unflatten(x).requires_grad_().clone())
 
     def values_in(self, tree: Any) -> list[Any]:
         return [tree]
@@ -111,56 +97,56 @@ class Parameters(Tensors):
     memory, and each buffer of the module is a copy. Meanwhile our calls on other threads wait.
     """
 
-    def __init__(self, closure: Callable[..., Any], owner: Any):
+    def __init__(self, owner: Any):
         self._modules = list(owner.modules()) if isinstance(owner, torch.nn.Module) else []
         self._given = _by_key(owner)
         self._locks = Locks([*self._given.values(), *self._modules])
         with self._locks:
-            named = named_parameters(owner)
+            named = _variables(self._given, bool(self._modules))
             self._parameters = list(named.values())
-            super().__init__(closure, self._parameters, list(named), alone=False)
+            super().__init__(self._parameters, list(named), alone=False)
         self.dtypes = self.own_dtypes
         # Whether to carry out the closure's own ``backward()``, or None if it has none.
         self._runs_backward: bool | None = None
 
-    def evaluate(self, x: Array) -> Graph:
+    def evaluate(self, fun: Callable[..., Any], x: Array) -> Graph:
         pairs = zip(self._parameters, self.tensors(x, copy=True), strict=True)
         with self._locks:
             settings = self._buffers() + [(parameter, "data", data) for parameter, data in pairs]
             with setting(settings):
-                f = self._call()
-        check_value(f, torch.Tensor, "a tensor")
+                f = self._call(fun)
         # The graph reads the parameters again on the way back, and so may a checkpoint's buffers.
         return Graph(f, self._parameters, functools.partial(setting, settings, self._locks))
 
-    def call_plainly(self, x: Array) -> Any:
+    def call_plainly(self, fun: Callable[..., Any], x: Array) -> Any:
         # In place, as by `assign`, so that what shares their memory sees x too.
         with (
             self._locks,
             setting(self._buffers() + self._no_gradients()),
             writing(self._parameters, self.unflatten(x)),
         ):
-            return self.fun(*self.args)
+            return fun()
 
-    def _call(self) -> Any:
+    def _call(self, fun: Callable[[], Any]) -> Any:
         """Return the closure's loss with its graph, even if it was written for torch.optim."""
+
+        def call_with(backward: Backward) -> Any:
+            with setting(self._no_gradients()), backward:
+                f = fun()
+            return backward.loss(f)
+
         if self._runs_backward is None:
             with setting(self._no_gradients()):
-                f = self.fun(*self.args)
+                f = fun()
                 if all(parameter.grad is None for parameter in self._parameters):
                     return f
             self._runs_backward = False
         if not self._runs_backward:
             with contextlib.suppress(Exception):  # Most likely it reads a gradient.
-                return self._call_with(Backward(run=False))
-        f = self._call_with(Backward(run=True))
+                return call_with(Backward(run=False))
+        f = call_with(Backward(run=True))
         self._runs_backward = True
         return f
-
-    def _call_with(self, backward: Backward) -> Any:
-        with setting(self._no_gradients()), backward:
-            f = self.fun(*self.args)
-        return backward.loss(f)
 
     def _buffers(self) -> list[tuple[Any, str, Any]]:
         settings = []
@@ -209,13 +195,12 @@ def _by_key(owner: Any) -> dict[Any, Any]:
     return dict(owner.items() if isinstance(owner, Mapping) else enumerate(owner))
 
 
-def named_parameters(owner: Any) -> dict[str, Any]:
-    """Return, once each, the tensors in a module, a list or a mapping that need a gradient."""
-    is_module = isinstance(owner, torch.nn.Module)
-    pairs = [(key if is_module else f"x0[{key!r}]", item) for key, item in _by_key(owner).items()]
+def _variables(given: dict[Any, Any], is_module: bool) -> dict[str, Any]:
+    """Return, once each and by name, those of the `given` tensors that need a gradient."""
     named: dict[str, Any] = {}
     starts: dict[tuple, str] = {}
-    for name, item in pairs:
+    for key, item in given.items():
+        name = key if is_module else f"x0[{key!r}]"
         if not torch.is_tensor(item):
             raise TypeError(f"{name} is a {type(item).__name__}; a closure's variables are tensors")
         if not item.requires_grad:
@@ -232,10 +217,6 @@ def named_parameters(owner: Any) -> dict[str, Any]:
     if not named:
         raise ValueError("x0 has no parameter with requires_grad=True")
     return named
-
-
-def _double(is_complex: bool) -> Any:
-    return torch.complex128 if is_complex else torch.float64
 
 
 def _is_inexact(item: Any) -> bool:
