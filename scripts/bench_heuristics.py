@@ -14,7 +14,6 @@ from benchmarks import ablation
 from benchmarks.models import catalog
 from negcurv import tuning
 from negcurv.precondition.structure import Form
-from negcurv.quasi_newton import tuning as quasi_newton
 from negcurv.solver import stopping
 
 # The sets that each kind of rule can affect.
@@ -47,18 +46,13 @@ class Rule(NamedTuple):
 
 
 def tuned(**values: Any) -> AbstractContextManager:
-    """Return a patch of the controller's constants."""
+    """Return a patch of the default's constants."""
     return patch.object(tuning, "DEFAULT", replace(tuning.DEFAULT, **values))
-
-
-def pairs_tuned(**values: Any) -> AbstractContextManager:
-    """Return a patch of the constants of L-BFGS."""
-    return patch.object(quasi_newton, "TUNING", replace(quasi_newton.TUNING, **values))
 
 
 def without_family(name: str) -> AbstractContextManager:
     """Return a patch that takes one family of initial matrices from L-BFGS."""
-    return pairs_tuned(families=tuple(f for f in quasi_newton.TUNING.families if f != name))
+    return tuned(families=tuple(f for f in tuning.DEFAULT.families if f != name))
 
 
 def returning(name: str, value: Any = None) -> AbstractContextManager:
@@ -80,17 +74,17 @@ RULES = [
     Rule("products when those are slow", FACTORS, tuned(slow_steps=math.inf)),
     Rule("a step across a valley", ("small", "small-whole"), tuned(valley_steps=math.inf)),
     Rule("more than 10 pairs", PAIRS, patch("negcurv.backend.memory._MAX_PAIRS", 10)),
-    Rule("conjugate pairs", PAIRS, pairs_tuned(asymmetry=0.0)),
+    Rule("conjugate pairs", PAIRS, tuned(asymmetry=0.0)),
     Rule("the diagonal under the pairs", PAIRS, without_family("diagonal")),
-    Rule("its shrinkage towards I", PAIRS, pairs_tuned(chance_variance=0.0)),
-    Rule("its weight on recent steps", PAIRS, pairs_tuned(recency=0.0)),
-    Rule("the limit on its change", ("table3", "small", "large"), pairs_tuned(largest_change=1e30)),
+    Rule("its shrinkage towards I", PAIRS, tuned(chance_variance=0.0)),
+    Rule("its weight on recent steps", PAIRS, tuned(recency=0.0)),
+    Rule("the limit on its change", ("table3", "small", "large"), tuned(largest_change=1e30)),
     Rule("a spectral initial matrix", INITIAL_MATRIX, without_family("spectral")),
     Rule("a Kronecker initial matrix", INITIAL_MATRIX, without_family("kronecker")),
-    Rule("folds of a flat vector", INITIAL_MATRIX, pairs_tuned(folds=False)),
-    Rule("a clear lead for such a matrix", INITIAL_MATRIX, pairs_tuned(least_lead=0.0)),
-    Rule("steps that keep norms", ("large",), pairs_tuned(keeps_norms=False)),
-    Rule("a second solve on the box", ("hard", "bounded"), pairs_tuned(slight_change=math.inf)),
+    Rule("folds of a flat vector", INITIAL_MATRIX, tuned(folds=False)),
+    Rule("a clear lead for such a matrix", INITIAL_MATRIX, tuned(least_lead=0.0)),
+    Rule("steps that keep norms", ("large",), tuned(keeps_norms=False)),
+    Rule("a second solve on the box", ("hard", "bounded"), tuned(slight_change=math.inf)),
     Rule("the search for a band", FACTORS, returning("precondition.structure.detect_band")),
     Rule(
         "the search for a pattern",
@@ -140,7 +134,7 @@ RULES = [
         returning("second_order.curvature.Curvature.doubts"),
     ),
     Rule("all of a small H", ENDING, returning("second_order.curvature.Curvature._dense_limit", 0)),
-    Rule("a clear lead for the diagonal", ("small", *CHECK), pairs_tuned(clear_lead=0.0)),
+    Rule("a clear lead for the diagonal", ("small", *CHECK), tuned(clear_lead=0.0)),
     Rule("scaling of small rows", CHECK, tuned(small_row=0.0)),
     Rule(
         "reorthogonalization",

@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import pytest
 
-from negcurv.quasi_newton import tuning
+from negcurv import tuning
 
 
 @pytest.fixture
 def tune(monkeypatch):
     """Change some constants, for the matrices that are made afterwards."""
-    default = tuning.TUNING
-    return lambda **changes: monkeypatch.setattr(tuning, "TUNING", replace(default, **changes))
+    default = tuning.DEFAULT
+    return lambda **changes: monkeypatch.setattr(tuning, "DEFAULT", replace(default, **changes))

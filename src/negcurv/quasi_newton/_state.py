@@ -105,7 +105,7 @@ class PairData(ctypes.Structure):
     square: float
     distance: float  # the 1-norm of a step, once it is rounded to x
 
-    # See `QuasiNewtonTuning`.
+    # See `Tuning`.
     asymmetry: float
     recency: float
     chance_variance: float

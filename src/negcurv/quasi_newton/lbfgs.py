@@ -14,7 +14,6 @@ from negcurv.evaluation.box import Box, Mask, without
 from negcurv.evaluation.objective import Point
 from negcurv.krylov.inverse import IDENTITY, Inverse
 from negcurv.options import Options
-from negcurv.quasi_newton import tuning
 from negcurv.quasi_newton.bounded import BoundedSteps
 from negcurv.quasi_newton.gram import SplitProduct
 from negcurv.quasi_newton.pairs import Initial, Pairs, Sums
@@ -30,7 +29,7 @@ class Lbfgs:
 
     def __init__(self, space: Space, plan: MemoryPlan, options: Options, box: Box | None):
         self._space, self._plan, self._options, self._box = space, plan, options, box
-        self._tuning = tuning.TUNING
+        self._tuning = options.tuning
         shapes = options.shapes
         fits = shapes and sum(map(math.prod, shapes)) == space.n
         self._shapes = tuple(filter(math.prod, shapes)) if fits else ((space.n,),)

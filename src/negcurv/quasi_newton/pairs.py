@@ -14,7 +14,7 @@ from negcurv.backend.threads import BlockSweeper, needs_blocks
 from negcurv.quasi_newton._loop import advance, begin, decide, lay_out, sweep_blocks
 from negcurv.quasi_newton._state import GROUP, OWN_SUMS, TILE, PairData, Sweep
 from negcurv.quasi_newton._sweeps import FLOOR
-from negcurv.quasi_newton.tuning import QuasiNewtonTuning
+from negcurv.tuning import Tuning
 
 #: The product of a step with the gradient, and with itself.
 Sums: TypeAlias = tuple[float, float]
@@ -51,7 +51,7 @@ class Pairs:
         Two rows that hold until the next call. It is empty unless one process and tile hold x.
     """
 
-    def __init__(self, space: Space, plan: MemoryPlan, threads: int, tuning: QuasiNewtonTuning):
+    def __init__(self, space: Space, plan: MemoryPlan, threads: int, tuning: Tuning):
         n, slots = space.n, plan.lbfgs
         self.state = c = PairData(n, space.size)
         self.address = ctypes.addressof(c)

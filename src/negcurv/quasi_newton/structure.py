@@ -15,7 +15,7 @@ from negcurv.backend.compiled import Array
 from negcurv.quasi_newton.families import DENSE_SIDE, Block, Kronecker, Spectral
 from negcurv.quasi_newton.folds import grid_fold, matrix_fold
 from negcurv.quasi_newton.pairs import Pairs
-from negcurv.quasi_newton.tuning import QuasiNewtonTuning
+from negcurv.tuning import Tuning
 
 Shapes: TypeAlias = tuple[tuple[int, ...], ...]
 
@@ -99,7 +99,7 @@ class Structure:
         The count of pairs at which `update` has work even without a winner.
     """
 
-    def __init__(self, pairs: Pairs, shapes: Shapes, tuning: QuasiNewtonTuning):
+    def __init__(self, pairs: Pairs, shapes: Shapes, tuning: Tuning):
         self._pairs, self._shapes, self._tuning = pairs, shapes, tuning
         self.winner: BlockDiagonal | None = None
         # A trial waits until the steps have cost about as much as it will. The sweeps of both grow
