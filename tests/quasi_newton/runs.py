@@ -10,10 +10,10 @@ from negcurv.options import resolve
 from negcurv.quasi_newton.lbfgs import Lbfgs
 
 
-def matrix(n, bounds=None, shapes=(), **options):
+def matrix(n, bounds=None, shapes=(), saved=None, **options):
     space, settings = Space(n), resolve(**options)._replace(shapes=shapes)
     box = bounds and Box(*(np.full(n, side, float) for side in bounds))
-    return Lbfgs(space, plan_memory(space, settings), settings, box)
+    return Lbfgs(space, plan_memory(space, settings), settings, box, saved)
 
 
 def point(function, x):

@@ -19,8 +19,7 @@ def test_the_step_minimizes_the_model_over_the_box(n, steps, tune):
     slope, length = lbfgs.step(at, step)
 
     # The same pairs without a box give the model.
-    free = matrix(n, maxcor=6)
-    free.restore(lbfgs.state())
+    free = matrix(n, maxcor=6, saved=lbfgs.state())
     free.step(at, free_step)
     inverse = dense(free.inverse(), n)
     inverse *= -(free_step @ at.g) / (at.g @ inverse @ at.g)

@@ -8,6 +8,7 @@ from numpy.linalg import cond, norm
 from numpy.testing import assert_allclose, assert_array_equal
 from quasi_newton.runs import dense, descend, matrix, normal, point, quadratic, rotated
 
+import negcurv
 from negcurv.backend.memory import plan_memory
 from negcurv.backend.space import Space
 from negcurv.backend.threads import PER_THREAD
@@ -121,8 +122,7 @@ def test_a_variable_with_no_effect_but_rounding_stays_where_it_is():
 def test_a_step_is_right_at_any_point_and_after_a_restore(bounds):
     function, lbfgs = quadratic(rotated(np.geomspace(1, 100, 20)), normal(20)), matrix(20, bounds)
     *_, other, newest = descend(lbfgs, function, np.zeros(20), 5, bounds=bounds or (-9, 9))
-    restored, steps = matrix(20, bounds), np.empty((2, 20))
-    restored.restore(lbfgs.state())
+    restored, steps = matrix(20, bounds, saved=lbfgs.state()), np.empty((2, 20))
     for at in newest, other, newest:
         assert lbfgs.step(at, steps[0]) == pytest.approx(restored.step(at, steps[1]))
         assert_allclose(steps[0], steps[1], atol=1e-14)
@@ -132,21 +132,22 @@ def test_a_step_is_right_at_any_point_and_after_a_restore(bounds):
 def test_a_state_fits_any_number_of_pairs(before, after, tune):
     tune(asymmetry=0.0)
     function = quadratic(np.diag(np.geomspace(1, 1e3, 20)), normal(20))
-    first, second = matrix(20, maxcor=before), matrix(20, maxcor=after)
+    first = matrix(20, maxcor=before)
     path, step = [point(function, x) for x in normal(10, 20)], np.empty(20)
     for old, new in pairwise(path[:-1]):
         first.update(old, new)
-    second.restore(first.state())
+    second = matrix(20, maxcor=after, saved=first.state())
     second.update(*path[-2:])
     second.step(path[-1], step)
     pairs = [(b.x - a.x, b.g - a.g) for a, b in pairwise(path)][-min(before + 1, after) :]
     assert_allclose(step, -bfgs(pairs, diagonal_of(second)) @ path[-1].g, rtol=1e-9)
 
 
-def test_without_memory_there_is_no_step():
-    lbfgs, function = matrix(5, max_vectors=14), quadratic(np.eye(5), np.ones(5))
-    path = descend(lbfgs, function, np.zeros(5), 2)
-    assert lbfgs.step(path[-1], np.empty(5)) is None and lbfgs.state() == {}
+def test_without_memory_only_the_first_step_makes_no_product():
+    function = quadratic(np.diag(np.arange(1.0, 6)), np.ones(5))
+    result = negcurv.minimize(function, np.zeros(5), jac=True, gtol=1e-5, max_vectors=14)
+    assert result.success and result.history["preconditioner"][1] == "lbfgs"
+    assert set(result.history["preconditioner"][2:]) == {"none"}
 
 
 def test_threads_change_no_digit():
@@ -173,8 +174,7 @@ def test_a_split_product_is_the_same_and_takes_one_reduction(n, tune):
     tune(families=("diagonal",))
     whole, space, r = matrix(n), Counting(n), normal(n)
     descend(whole, quadratic(np.diag(np.geomspace(1, 1e3, n)), normal(n)), np.zeros(n), 12)
-    split = Lbfgs(space, plan_memory(space, resolve()), resolve(), None)
-    split.restore(whole.state())
+    split = Lbfgs(space, plan_memory(space, resolve()), resolve(), None, whole.state())
     inverse, before = split.inverse(), space.reductions
     z = inverse.external(r)
     assert space.reductions == before + 1

@@ -65,11 +65,10 @@ class Descent(Resumable):
         self._user = (
             None if choice is None or isinstance(choice, str) else UserPreconditioner(choice, space)
         )
-        self._keeps_pairs = name in ("auto", "lbfgs")
+        uses_pairs = name in ("auto", "lbfgs")
+        self._keeps_pairs = uses_pairs and self._memory.lbfgs > 0
         self._steps_from_pairs = (
-            self._keeps_pairs
-            and METHODS[options.method].quasi_newton
-            and not tuning.published_directions
+            uses_pairs and METHODS[options.method].quasi_newton and not tuning.published_directions
         )
         self.lbfgs: Lbfgs | None = None
         full_memory = self._steps_from_pairs and self._memory.lbfgs >= space.size
@@ -164,8 +163,7 @@ class Descent(Resumable):
         if self._first_gnorm == math.inf:
             self._first_gnorm = old.gnorm
         if self._keeps_pairs and work.structure is not FACTORED:
-            if self.lbfgs is None:
-                self.lbfgs = Lbfgs(self._space, self._memory, self._options, self._objective.box)
+            self.lbfgs = self.lbfgs or self._new_pairs()
             self.lbfgs.update(old, new, not self.work.awaits_band)
 
     def improve(
@@ -256,8 +254,7 @@ class Descent(Resumable):
     def restore(self, state: State) -> None:
         """Go on from as much of a `state` as this run's options can use."""
         if state.get("pairs") and self._keeps_pairs:
-            self.lbfgs = Lbfgs(self._space, self._memory, self._options, self._objective.box)
-            self.lbfgs.restore(state["pairs"])
+            self.lbfgs = self._new_pairs(state["pairs"])
         self._truncation.restore(state.get("truncation", {}))
         if state.get("setting") != self._setting:
             return
@@ -313,6 +310,8 @@ class Descent(Resumable):
         if self.lbfgs:
             found = self.lbfgs.step(point, s := np.empty(point.x.size))
             return quasi_newton_pair(s, *found) if found else None
+        if self._first_gnorm < math.inf and not self._keeps_pairs:
+            return None
         return first_pair(point, self._tuning.first_step, self._space, self._objective.box)
 
     def _newton_pair(self, point: Point, active: Mask | None, g: Array) -> DescentPair:
@@ -386,6 +385,9 @@ class Descent(Resumable):
         self.candidate, work.structure, work.fresh = None, UNKNOWN, False
         work.next_probe = strategy.next_probe(work, self._tuning)
         work.failures += 1
+
+    def _new_pairs(self, saved: State | None = None) -> Lbfgs:
+        return Lbfgs(self._space, self._memory, self._options, self._objective.box, saved)
 
     def _drop_pairs(self) -> bool:
         lbfgs, self.lbfgs = self.lbfgs, None

@@ -7,8 +7,8 @@ import numpy as np
 
 from negcurv.backend.compiled import Array, kernel, light_kernel, subroutine, view
 from negcurv.backend.threads import BLOCK, all_swept, next_block
-from negcurv.quasi_newton._state import OWN_SUMS, PairData, Sweep, state_at
-from negcurv.quasi_newton._sweeps import FLOOR, sweep
+from negcurv.quasi_newton._state import OWN_SUMS, TILE, PairData, Sweep, part, state_at
+from negcurv.quasi_newton._sweeps import FLOOR, add_two_products, sweep
 
 # A conjugate pair with only this part of the step's curvature would be mostly error. And so much
 # of the previous pair may lie on variables that have since come to rest on bounds.
@@ -106,6 +106,33 @@ def decide(address: int, known: bool) -> None:
     _decide(c, view(c.sums, 0, OWN_SUMS + 2 * c.width), known)
 
 
+@light_kernel
+def renew_gram(address: int, rows: np.ndarray, stale: int, gram: Array) -> None:
+    """Compute the entries of YᵀPY that belong to the `stale` newest pairs."""
+    # They meet the others two at a time. An odd one shares with the last row.
+    c = state_at(address)
+    count, slots, width, whole = c.count, c.slots, c.width, stale == c.count
+    flat, end = view(gram.ctypes.data, 0, gram.size), count if whole else c.added
+    for k in range(end - stale, end):
+        for i in range(width):
+            gram[k % slots, i] = 0.0
+    for lo in range(0, c.n, TILE):
+        hi = min(lo + TILE, c.n)
+        d, scalar = view(c.diagonal, lo, hi), c.scalar
+        v, w = view(c.scratch, 0, d.size), view(c.scratch, d.size, 2 * d.size)
+        for k in range(end - stale, end, 2):
+            j, other = k % slots, (k + 1) % slots if k + 1 < end else slots
+            y, q = part(rows, 1, j, lo, hi), part(rows, 1, other, lo, hi)
+            for i in range(d.size):
+                entry = 1.0 if scalar else d[i]
+                v[i], w[i] = y[i] * entry, q[i] * entry
+            size = min(k + 2, count) if whole else count
+            add_two_products(rows, True, size, lo, v, w, flat, j * width, other * width)
+    for k in range(end - stale, end):
+        for i in range(k if whole else count):
+            gram[i, k % slots] = gram[k % slots, i]
+
+
 @subroutine
 def _decide(c: PairData, sums: Array, known: bool) -> None:
     if c.stage == Sweep.MEASURE:
@@ -145,11 +172,8 @@ def _plan_pair(c: PairData, sums: Array) -> bool:
     c.s_weight = c.y_weight = 0.0
     c.previous = last = c.newest
     if c.count and c.slots > 1:
-        s_q, p_y, p_q = (
-            sums[4] / s_norm,
-            sums[5] / y_norm,
-            view(c.triangle, last * c.width, (last + 1) * c.width)[last],
-        )
+        s_q, p_y = sums[4] / s_norm, sums[5] / y_norm
+        p_q = view(c.triangle, 0, c.width * c.width)[last * c.width + last]
         units, rest = view(c.ratios, 0, c.count)[last] / ratio, curvature - s_q * p_y / p_q
         gap = s_q - units * p_y
         is_quadratic = gap * gap < c.asymmetry * units * p_q * rest
@@ -167,10 +191,8 @@ def _plan_pair(c: PairData, sums: Array) -> bool:
 def _enter_pair(c: PairData, sums: Array) -> None:
     # Replaces the oldest pair's row and column of R and R⁻¹ by the newest's.
     new, count, width = c.newest, c.count, c.width
-    column, triangle = (
-        view(c.sums + 8 * (OWN_SUMS + width), 0, count),
-        view(c.triangle, 0, width * width),
-    )
+    column = view(c.sums + 8 * (OWN_SUMS + width), 0, count)
+    triangle = view(c.triangle, 0, width * width)
     # Any positive entry keeps the matrix positive definite, whatever rounding did to the pair.
     s_y = column[new] if column[new] > 0.5 * c.curvature else c.curvature
     column[new], s_v, inverse = 0.0, view(c.s_v, 0, count), view(c.inverse, 0, width * width)
@@ -186,9 +208,8 @@ def _enter_pair(c: PairData, sums: Array) -> None:
 
     # The score of P is log (sᵀP⁻¹s yᵀPy / (sᵀy)²), which is 0 if P predicts the pair.
     of_identity, of_diagonal = sums[2] * sums[3], sums[4] * sums[5]
-    view(c.scores, 0, count)[new] = math.log(
-        (of_identity if c.scalar else of_diagonal) / (s_y * s_y)
-    )
+    in_use = of_identity if c.scalar else of_diagonal
+    view(c.scores, 0, count)[new] = math.log(in_use / (s_y * s_y))
     c.advantage = c.decay * c.advantage + math.log(of_identity / of_diagonal)
     c.y_y, c.y_d_y, c.s_mean, c.y_mean = sums[0], sums[1], sums[6] / c.size, sums[7] / c.size
 
@@ -196,11 +217,8 @@ def _enter_pair(c: PairData, sums: Array) -> None:
 @subroutine
 def _weigh(c: PairData, products: Array) -> None:
     # Leaves -α after Sᵀv, and β after Yᵀr.
-    alpha, beta, ratios = (
-        view(c.alpha, 0, c.count),
-        view(c.beta, 0, c.count),
-        view(c.ratios, 0, c.count),
-    )
+    alpha, beta = view(c.alpha, 0, c.count), view(c.beta, 0, c.count)
+    ratios = view(c.ratios, 0, c.count)
     first, triangle = c.stage == Sweep.PROJECT, view(c.triangle, 0, c.width * c.width)
     for i in range(c.count):
         inverse, total = view(c.inverse + 8 * i * c.width, 0, c.count), 0.0

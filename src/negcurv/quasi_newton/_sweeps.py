@@ -122,11 +122,8 @@ def _store(c: PairData, rows: np.ndarray, lo: int, hi: int, sums: Array, wide_y:
     x, new_x = view(c.x, lo, hi), view(c.out, lo, hi)
     g, new_g = view(c.g, lo, hi), view(c.v, lo, hi)
     new_s, new_y = part(rows, 0, c.newest, lo, hi), part(rows, 1, c.newest, lo, hi)
-    p, q, d = (
-        part(rows, 0, c.previous, lo, hi),
-        part(rows, 1, c.previous, lo, hi),
-        view(c.diagonal, lo, hi),
-    )
+    p, q = part(rows, 0, c.previous, lo, hi), part(rows, 1, c.previous, lo, hi)
+    d = view(c.diagonal, lo, hi)
     s_scale, y_scale, s_weight, y_weight = c.s_scale, c.y_scale, c.s_weight, c.y_weight
     raw_y_y = raw_y_d_y = 0.0
     for i in range(x.size):

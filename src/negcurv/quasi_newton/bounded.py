@@ -18,11 +18,10 @@ import numpy as np
 
 from negcurv.backend.compiled import Array, light_kernel, subroutine, view
 from negcurv.backend.space import Space
-from negcurv.evaluation.box import Box, Mask, binds
+from negcurv.evaluation.box import Box, binds
 from negcurv.evaluation.objective import Point
 from negcurv.quasi_newton._state import GROUP, TILE, part, state_at
 from negcurv.quasi_newton._sweeps import add_two_products
-from negcurv.quasi_newton.gram import Gram
 from negcurv.quasi_newton.pairs import Pairs, Sums
 
 # The iteration seldom needs more rounds than this, but it can cycle.
@@ -43,15 +42,16 @@ class BoundedSteps:
     """
 
     def __init__(self, space: Space, box: Box, pairs: Pairs):
-        self._space, self._box, self._pairs = space, box, pairs
-        n = space.n
-        self._before, self.gradient, self.binding = np.empty(n), np.empty(n), np.empty(n, bool)
+        self._space, self._pairs, n = space, pairs, space.n
+        # The gradient before the last step, whose place the free step then takes, and after it.
+        vectors, self.binding = np.empty((2, n)), np.empty(n, bool)
+        self._before, self.gradient = vectors
         # For each variable, the last pair in which it may have an entry that is not zero.
-        self._last_pair = np.full(n, pairs.state.added, np.int32)
+        last_pair = np.full(n, pairs.state.added, np.int32)
         # -1 or 1 where a variable is active at its lower or upper bound, and 0 where it is free: in
         # the last round, and in the next.
-        self._sides = np.empty((2, n), np.int8)
-        self._gram = Gram(pairs)
+        sides = np.empty((2, n), np.int8)
+        self._face = box.lower, box.upper, vectors, self.binding, sides, last_pair
         order = 2 * pairs.state.slots
         self._columns = np.zeros((2, order + 2, min(n + -n % GROUP, _CHUNK)))
         # The sums over the active variables, and the factor of the system that they give.
@@ -62,9 +62,7 @@ class BoundedSteps:
 
         The second is the projected gradient at `new`.
         """
-        box, outputs = self._box, (self._before, self.gradient, self.binding, self._last_pair)
-        pair = self._pairs.state.added + 1
-        _on_face(old.x, old.g, new.x, new.g, box.lower, box.upper, pair, *outputs)
+        _on_face(old.x, old.g, new.x, new.g, self._pairs.state.added + 1, self._face)
         return self._before, self.gradient
 
     def project(self, x: Array, s: Array, sums: Sums, slight: float) -> Sums | None:
@@ -76,46 +74,20 @@ class BoundedSteps:
         """Turn the free step `s` into the model's minimizer, and return its new `sums`."""
         if found := self.project(x, s, sums, slight):
             return found
-        address, rows, free, system = (
-            self._pairs.address,
-            self._pairs.rows,
-            self._before,
-            self._system,
-        )
-        arrays = (
-            x,
-            free,
-            self._box.lower,
-            self._box.upper,
-            self.binding,
-            self._sides,
-            self._last_pair,
-        )
-        gram, complete = self._gram(), system
+        address, rows, system = self._pairs.address, self._pairs.rows, self._system
+        gram, complete = self._pairs.gram(), system
         for k in range(_MAX_ROUNDS):
-            _add_active(address, k == 0, rows, *arrays, self._columns, gram, system)
+            _add_active(address, k == 0, rows, x, self._face, self._columns, gram, system)
             if self._space.distributed:
                 self._space.reduce((complete := system.copy()).reshape(-1))
-            solved = _correct(address, rows, complete, self._factor, free, s)
+            solved = _correct(address, rows, complete, self._factor, self._before, s)
             change, size, slope, square = self._clip(x, s, False)
             if not (solved and change > slight**2 * size):
                 break
         return slope, square
 
     def _clip(self, x: Array, s: Array, first: bool) -> Sequence[float]:
-        box, gradient = self._box, self.gradient
-        sums = _clip(
-            self._pairs.address,
-            first,
-            x,
-            gradient,
-            box.lower,
-            box.upper,
-            self.binding,
-            self._sides,
-            s,
-            self._before,
-        )
+        sums = _clip(self._pairs.address, first, x, self._face, s)
         if self._space.distributed:
             self._space.reduce(complete := np.array(sums))
             return complete.tolist()
@@ -123,19 +95,9 @@ class BoundedSteps:
 
 
 @light_kernel
-def _on_face(
-    x: Array,
-    g: Array,
-    new_x: Array,
-    new_g: Array,
-    lower: Array,
-    upper: Array,
-    pair: int,
-    before: Array,
-    after: Array,
-    binding: Mask,
-    last_pair: np.ndarray,
-) -> None:
+def _on_face(x: Array, g: Array, new_x: Array, new_g: Array, pair: int, face: tuple) -> None:
+    lower, upper, vectors, binding, _, last_pair = face
+    before, after = vectors[0], vectors[1]
     for i in range(x.size):
         binding[i] = binds(new_x[i], new_g[i], lower[i], upper[i], 0.0)
     for i in range(x.size):
@@ -148,22 +110,12 @@ def _on_face(
 
 
 @light_kernel
-def _clip(
-    address: int,
-    first: bool,
-    x: Array,
-    g: Array,
-    lower: Array,
-    upper: Array,
-    binding: Mask,
-    sides: np.ndarray,
-    s: Array,
-    free: Array,
-) -> tuple[float, float, float, float]:
+def _clip(address: int, first: bool, x: Array, face: tuple, s: Array) -> Sequence[float]:
     # The first two sums are squares in the norm of P⁻¹, which has no units: of how far the
     # variables that change sides lie from their bounds, and of the projected step.
+    lower, upper, vectors, binding, sides, _ = face
     c, old_sides, new_sides = state_at(address), sides[0], sides[1]
-    d = view(c.diagonal, 0, c.n)
+    d, free, g = view(c.diagonal, 0, c.n), vectors[0], vectors[1]
     if first:
         for i in range(s.size):
             free[i], old_sides[i] = s[i], 0
@@ -191,19 +143,15 @@ def _add_active(
     first: bool,
     rows: np.ndarray,
     x: Array,
-    free: Array,
-    lower: Array,
-    upper: Array,
-    binding: Mask,
-    sides: np.ndarray,
-    last_pair: np.ndarray,
+    face: tuple,
     columns: Array,
     gram: Array,
     system: Array,
 ) -> None:
     # The system's lower triangle holds Σ w wᵀ / P over the active variables, for w = (S, PY, t).
     # Not by BLAS, whose sums depend on its number of threads.
-    c, found, width = state_at(address), 0, system.shape[1]
+    lower, upper, vectors, binding, sides, last_pair = face
+    c, free, found, width = state_at(address), vectors[0], 0, system.shape[1]
     d, count, flat = view(c.diagonal, 0, c.n), c.count, view(system.ctypes.data, 0, system.size)
     if first:
         for i in range((2 * count + 2) * width):

@@ -9,13 +9,13 @@ import numpy as np
 
 from negcurv.backend.compiled import Array
 from negcurv.backend.memory import MemoryPlan
+from negcurv.backend.resumable import State
 from negcurv.backend.space import LEAST_SQUARE, Space
 from negcurv.evaluation.box import Box, Mask, without
 from negcurv.evaluation.objective import Point
 from negcurv.krylov.inverse import IDENTITY, Inverse
 from negcurv.options import Options
 from negcurv.quasi_newton.bounded import BoundedSteps
-from negcurv.quasi_newton.gram import SplitProduct
 from negcurv.quasi_newton.pairs import Initial, Pairs, Sums
 from negcurv.quasi_newton.spheres import Groups, find_groups, keep_norms, on_tangents
 from negcurv.quasi_newton.structure import Structure
@@ -25,17 +25,23 @@ UnitTrial: TypeAlias = tuple[Array, float, float, Array | None, float]
 
 
 class Lbfgs:
-    """Learns H from the steps of a run. It takes its memory at the first of them."""
+    """Learns H from the steps of a run, after those of a `saved` state. It needs a pair or more."""
 
-    def __init__(self, space: Space, plan: MemoryPlan, options: Options, box: Box | None):
-        self._space, self._plan, self._options, self._box = space, plan, options, box
-        self._tuning = options.tuning
-        shapes = options.shapes
+    def __init__(
+        self, space: Space, plan: MemoryPlan, options: Options, box: Box | None, saved: State | None
+    ):
+        self._space, self._tuning, shapes = space, options.tuning, options.shapes
         fits = shapes and sum(map(math.prod, shapes)) == space.n
         self._shapes = tuple(filter(math.prod, shapes)) if fits else ((space.n,),)
-        self._pairs: Pairs | None = None
-        self._bounded: BoundedSteps | None = None
+        self._pairs = pairs = Pairs(space, plan, options.threads, self._tuning)
+        if saved:
+            pairs.load(saved)
+        self._bounded = BoundedSteps(space, box, pairs) if box else None
         self._structure: Structure | None = None
+        if plan.structured and space.n >= self._tuning.least_size and not space.distributed:
+            self._structure = Structure(pairs, self._shapes, self._tuning)
+            if saved:
+                self._structure.update()
         self._groups: list[Groups] | None = None
         # Returns the gradient whose products with the pairs are known, if that is still alive.
         self._known: Callable[[], Array | None] | None = None
@@ -44,8 +50,7 @@ class Lbfgs:
 
     def update(self, old: Point, new: Point, holds_trials: bool = True) -> None:
         """Take in an accepted step. One along which f does not curve upwards gives no pair."""
-        if not (pairs := self._up_to_date() or self._allocate()):
-            return
+        pairs = self._up_to_date()
         if self._groups is None:
             searches = self._tuning.keeps_norms and not self._space.distributed
             self._groups = find_groups((new, old), self._shapes) if searches else []
@@ -66,7 +71,7 @@ class Lbfgs:
     def unit_step(self, point: Point) -> UnitTrial | None:
         """Return the step, if there is one. Mostly one compiled call gives it, and its end too."""
         pairs, waiting = self._pairs, self._waiting
-        if pairs and waiting and waiting[3] is point.g:
+        if waiting and waiting[3] is point.g:
             self._waiting = self._known = None
             (slope, square), (s, end), c = pairs.add_and_step(*waiting), pairs.ahead, pairs.state
             if c.count and -math.inf < slope < 0 and LEAST_SQUARE < square < math.inf:
@@ -78,7 +83,7 @@ class Lbfgs:
         """Put the feasible step in `out`, and return its slope and norm, if there is one."""
         pairs, bounded, g = self._up_to_date(), self._bounded, point.g
         known = self._known is not None and self._known() is g
-        if pairs is None or not (known or pairs.state.count):
+        if not pairs.state.count:
             return None
         if bounded:
             if not known:
@@ -87,7 +92,7 @@ class Lbfgs:
             g = bounded.gradient
         sums = None
         if self._groups or (self._structure and self._structure.winner):
-            sums = self._structured_step(pairs, point, g, out, known)
+            sums = self._structured_step(point, g, out, known)
         if sums is None:
             sums = pairs.multiply(g, out, None, True, known)
             if bounded:
@@ -103,11 +108,11 @@ class Lbfgs:
         A diagonal would spread that cluster of eigenvalues, so there it needs a clear lead over I.
         """
         pairs = self._up_to_date()
-        if pairs is None or not pairs.state.count:
+        if not pairs.state.count:
             return IDENTITY
         initial = self._initial(active)
-        if for_check and not initial and pairs.diagonal_lead() < self._tuning.clear_lead:
-            initial = pairs.identity()
+        if for_check and not initial:
+            initial = pairs.identity(self._tuning.clear_lead)
 
         def multiply(r: Array) -> Array:
             z = np.empty(r.size)
@@ -117,8 +122,7 @@ class Lbfgs:
         whole: Callable[[Array], Array] = multiply
         totals = None
         if self._space.distributed:
-            whole = split = SplitProduct(pairs, self._space)
-            totals = split.totals
+            whole = pairs.split_product(totals := np.zeros(2))
         elif self._groups:
             whole = on_tangents(self._groups, self._x, multiply, initial.scale if initial else 1.0)
 
@@ -130,49 +134,27 @@ class Lbfgs:
     def diagonal_inverse(self, active: Mask | None) -> Inverse | None:
         """Return the initial matrix alone as M⁻¹, unless it has more structure than a diagonal."""
         pairs = self._up_to_date()
-        if pairs is None or self._groups or self._initial(active):
+        if self._groups or self._initial(active):
             return None
         if pairs.state.scalar or not pairs.state.count:
             return IDENTITY
         diagonal = pairs.diagonal if active is None else without(active, pairs.diagonal)
         return Inverse(external=lambda r: diagonal * r, name="diagonal")
 
-    def state(self, copy: bool = True) -> dict[str, np.ndarray]:
+    def state(self, copy: bool = True) -> State:
         """Return the pairs and their diagonal, as plain arrays."""
         pairs = self._up_to_date()
-        return pairs.save(copy) if pairs and pairs.state.count else {}
-
-    def restore(self, state: dict[str, np.ndarray]) -> None:
-        """Go on from a `state`. A structured initial matrix is fitted anew to its pairs."""
-        self.close()
-        self._pairs = self._known = self._groups = self._waiting = None
-        if state and self._allocate(state) and self._structure:
-            self._structure.update()
+        return pairs.save(copy) if pairs.state.count else {}
 
     def close(self) -> None:
         """Stop the threads."""
-        if self._pairs:
-            self._pairs.close()
+        self._pairs.close()
 
-    def _up_to_date(self) -> Pairs | None:
-        if self._pairs and (step := self._waiting):
+    def _up_to_date(self) -> Pairs:
+        if step := self._waiting:
             self._known = weakref.ref(step[3]) if self._pairs.add(*step) else None
             self._waiting = None
         return self._pairs
-
-    def _allocate(self, state: dict[str, np.ndarray] | None = None) -> Pairs | None:
-        space, plan, constants = self._space, self._plan, self._tuning
-        if not plan.lbfgs:
-            return None
-        pairs = Pairs(space, plan, self._options.threads, constants)
-        if state:
-            pairs.load(state)
-        if self._box:
-            self._bounded = BoundedSteps(space, self._box, pairs)
-        if plan.structured and space.n >= constants.least_size and not space.distributed:
-            self._structure = Structure(pairs, self._shapes, constants)
-        self._pairs = pairs
-        return pairs
 
     def _initial(self, active: Mask | None) -> Initial | None:
         structure = self._structure
@@ -188,14 +170,11 @@ class Lbfgs:
 
         return Initial(apply if active is None else on_face, structure.scale)
 
-    def _structured_step(
-        self, pairs: Pairs, point: Point, g: Array, out: Array, known: bool
-    ) -> Sums | None:
+    def _structured_step(self, point: Point, g: Array, out: Array, known: bool) -> Sums | None:
         """Return the slope and square of a step that uses structure, unless the box spoils it."""
         bounded, space, slight = self._bounded, self._space, self._tuning.slight_change
-        sums = pairs.multiply(
-            g, out, self._initial(bounded.binding if bounded else None), True, known
-        )
+        initial = self._initial(bounded.binding if bounded else None)
+        sums = self._pairs.multiply(g, out, initial, True, known)
         if self._groups:
             if not keep_norms(self._groups, point, out, slight):
                 self._groups = []

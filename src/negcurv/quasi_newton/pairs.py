@@ -9,9 +9,9 @@ import numpy as np
 
 from negcurv.backend.compiled import Array
 from negcurv.backend.memory import MemoryPlan
-from negcurv.backend.space import Space
+from negcurv.backend.space import Space, local_dot
 from negcurv.backend.threads import BlockSweeper, needs_blocks
-from negcurv.quasi_newton._loop import advance, begin, decide, lay_out, sweep_blocks
+from negcurv.quasi_newton._loop import advance, begin, decide, lay_out, renew_gram, sweep_blocks
 from negcurv.quasi_newton._state import GROUP, OWN_SUMS, TILE, PairData, Sweep
 from negcurv.quasi_newton._sweeps import FLOOR
 from negcurv.tuning import Tuning
@@ -60,6 +60,7 @@ class Pairs:
         self._vectors, self._tables = np.zeros((3, n)), np.zeros((_TRIANGLES + 2 * slots, width))
         self._sums = np.zeros(OWN_SUMS + 2 * width + 2 * min(n, TILE))
         self.diagonal = self._vectors[0]
+        self._gram, self._gram_date = np.zeros((slots + 1, width)), (-1, 0)
         lay_out(self.address, self._vectors, self._tables, self._sums)
         c.asymmetry, c.recency = tuning.asymmetry, tuning.recency
         c.chance_variance, c.largest_change = tuning.chance_variance, tuning.largest_change
@@ -99,31 +100,57 @@ class Pairs:
         initial.apply(out)
         return run(address, rows, _GATHER, False, is_step, initial.scale, v, v, v, out)
 
-    def sweep_alone(self, stage: Sweep, v: Array, out: Array) -> Array:
-        """Do one sweep of `multiply`, and return this process's products with the pairs."""
-        begin(self.state, stage, False, 0.0, v, v, v, out)
-        return self._sweep()[OWN_SUMS : OWN_SUMS + self.state.count].copy()
+    def gram(self) -> Array:
+        """Return an array whose leading block is this process's part of YᵀPY, for a diagonal P."""
+        c, (fitted_at, added) = self.state, self._gram_date
+        stale = min(c.added - added, c.count) if fitted_at == c.fitted_at else c.count
+        renew_gram(self.address, self.rows, stale, self._gram)
+        self._gram_date = c.fitted_at, c.added
+        return self._gram
 
-    def weigh(self, stage: Sweep, products: Array) -> Array:
-        """Take the complete `products` of such a sweep, and return the weights for the next."""
-        self.state.stage, self._sums[OWN_SUMS : OWN_SUMS + products.size] = stage, products
-        decide(self.address, False)
-        return self._tables[_ALPHA if stage == Sweep.PROJECT else _BETA, : products.size].copy()
+    def split_product(self, totals: Array) -> Callable[[Array], Array]:
+        """Return v ↦ Hv / γ over several processes, which leaves vᵀv and vᵀHv / γ in `totals`.
+
+        It takes one reduction, since YᵀPY stands in for that of the second sweep.
+        """
+        c, count = self.state, self.state.count
+        gram, products = self.gram()[:count, :count].copy(), self._sums[OWN_SUMS:][:count]
+        self._space.reduce(gram.reshape(-1))
+        of_y, of_s = self._tables[_ALPHA, :count], self._tables[_BETA, :count]
+
+        def sweep(stage: Sweep, v: Array, z: Array) -> Array:
+            begin(c, stage, False, 0.0, v, v, v, z)
+            self._sweep()
+            return products.copy()
+
+        def multiply(v: Array) -> Array:
+            v = np.ascontiguousarray(v, float)
+            z = v.copy() if c.scalar else v * self.diagonal
+            own = [local_dot(v, v), local_dot(v, z)]
+            sums = np.concatenate([sweep(Sweep.PROJECT, v, z), sweep(Sweep.GATHER, v, z), own])
+            self._space.reduce(sums)
+            s_v, y_v = sums[:count], sums[count:-2]
+            c.stage, products[:] = Sweep.PROJECT, s_v
+            decide(self.address, False)
+            c.stage, products[:] = Sweep.GATHER, y_v + gram @ of_y
+            decide(self.address, False)
+            sweep(Sweep.SUBTRACT, v, z)
+            sweep(Sweep.COMBINE, v, z)
+            totals[:] = sums[-2], sums[-1] + of_y @ y_v + of_s @ s_v
+            return z
+
+        return multiply
 
     def newest_change(self) -> np.ndarray:
         """Return the newest y as it was before the pair was made conjugate."""
         c = self.state
         return self.rows[1, c.newest] + c.y_weight * self.rows[1, c.previous]
 
-    def diagonal_lead(self) -> float:
-        """Return by how much D has predicted recent pairs better than I, as a mean of scores."""
+    def identity(self, lead: float) -> Initial | None:
+        """Return I in place of a D whose mean score on recent pairs is not better by `lead`."""
         c = self.state
-        return c.advantage * (c.recency + 1) / c.added
-
-    def identity(self) -> Initial | None:
-        """Return I as an initial matrix, or None if it is in use already."""
-        c = self.state
-        usable = not c.scalar and 0 < c.y_d_y < math.inf
+        is_close = c.advantage * (c.recency + 1) / c.added < lead
+        usable = is_close and not c.scalar and 0 < c.y_d_y < math.inf
         return Initial(lambda _: None, c.y_y / c.y_d_y) if usable else None
 
     def idle(self) -> np.ndarray:
@@ -134,12 +161,8 @@ class Pairs:
     def between(self, first: int, last: int) -> tuple[np.ndarray, Array, Array, Array]:
         """Return the slots of the pairs between two counts, and their ratios, sᵀy and scores."""
         slots, tables = np.arange(first, last) % self.state.slots, self._tables
-        return (
-            slots,
-            tables[_RATIOS, slots],
-            tables[_TRIANGLES + slots, slots],
-            tables[_SCORES, slots],
-        )
+        curvatures = tables[_TRIANGLES + slots, slots]
+        return slots, tables[_RATIOS, slots], curvatures, tables[_SCORES, slots]
 
     def save(self, copy: bool = True) -> dict[str, np.ndarray]:
         """Return all that has been learnt. Without `copy`, it holds until the next `add`."""

@@ -46,11 +46,8 @@ def keep_norms(groups: list[Groups], point: Point, s: Array, slight: float) -> b
     """Bend the step `s` onto the spheres. Say whether f still seems to ignore their radii."""
     slope, lost = local_dot(point.g, s), 0.0
     for part, shape, squares in groups:
-        x, g, step = (
-            point.x[part].reshape(shape),
-            point.g[part].reshape(shape),
-            s[part].reshape(shape),
-        )
+        x, g = point.x[part].reshape(shape), point.g[part].reshape(shape)
+        step = s[part].reshape(shape)
         x_x, x_s, s_s = _dots(x, x), _dots(x, step), _dots(step, step)
         along = np.where(x_x > 0, x_s / x_x, 0.0)
         lost += np.abs(along * _dots(x, g)).sum()

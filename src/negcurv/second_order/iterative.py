@@ -114,8 +114,7 @@ class Conditioner:
                 return
             self._factors.release()
         if learnt.get("pairs"):
-            lbfgs = Lbfgs(at.space, plan, options._replace(threads=1), None)
-            lbfgs.restore(learnt["pairs"])
+            lbfgs = Lbfgs(at.space, plan, options._replace(threads=1), None, learnt["pairs"])
             self._given = lbfgs.inverse(at.active)
         found = self._factors.probe(any_pattern=True)
         if found and found.form is not Form.DENSE and found.first_cost < at.free.size / 2:
