@@ -10,7 +10,7 @@ from negcurv.evaluation.arguments import Functions
 from negcurv.interop.bounds import read_bounds
 from negcurv.interop.scaling import Scaling
 from negcurv.interop.shapes import Layout
-from negcurv.precondition.sparsity import stored_entries
+from negcurv.precondition.user import stored_entries
 
 PAIRS = [(0, 1), (None, 2), (-3, None)]
 ARRAYS = [tuple(None if end is None else np.array([end]) for end in pair) for pair in PAIRS]

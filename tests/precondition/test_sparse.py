@@ -9,11 +9,10 @@ from precondition.matrices import PATTERNS, dense, scattered
 from scipy.sparse import csr_array, eye_array
 
 from negcurv.precondition.dense import Dense
-from negcurv.precondition.density import choose_tags, estimate_density
 from negcurv.precondition.sparse.complete import CompleteFactor, predict
 from negcurv.precondition.sparse.matrix import SparseMatrix
 from negcurv.precondition.sparse.pattern import Pattern
-from negcurv.precondition.sparse.search import PatternSearch
+from negcurv.precondition.sparse.search import PatternSearch, choose_tags, estimate_density
 
 every_pattern = pytest.mark.parametrize("kind", PATTERNS)
 PLENTY = 10**6

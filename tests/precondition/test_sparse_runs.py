@@ -13,7 +13,7 @@ from benchmarks.meshes import GRAPHS, energy
 from negcurv.backend.space import Space
 from negcurv.options import resolve
 from negcurv.precondition.sparse.search import PatternSearch
-from negcurv.precondition.sparsity import read_sparsity
+from negcurv.precondition.user import read_sparsity
 
 N = 900
 GRID = scattered("grid", N)

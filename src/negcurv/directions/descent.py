@@ -34,9 +34,8 @@ from negcurv.krylov.rules import CGExit, CGResult, CGRules
 from negcurv.methods import DENSE_FINDERS, METHODS, load
 from negcurv.options import Options
 from negcurv.precondition.offer import Origin, Preconditioner, on_free_variables
-from negcurv.precondition.sparsity import read_sparsity
 from negcurv.precondition.structure import Candidate, Factors, Form
-from negcurv.precondition.user import UserPreconditioner
+from negcurv.precondition.user import UserPreconditioner, read_sparsity
 from negcurv.quasi_newton.lbfgs import Lbfgs
 from negcurv.result import Halt, Status
 
@@ -195,6 +194,7 @@ class Descent(Resumable):
         work = self.work
         if work.structure is FACTORED:
             inverse = self.factors.inverse
+            assert inverse is not None
             complete = Origin.COMPLETE_FACTOR if work.unshifted else Origin.MODIFIED_FACTOR
             origin = complete if work.complete else Origin.INCOMPLETE_FACTOR
         elif self._user:

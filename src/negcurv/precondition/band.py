@@ -14,10 +14,8 @@ from negcurv.hessian.forms import FromAction
 from negcurv.hessian.operator import Hessian
 from negcurv.krylov.inverse import Inverse, solve_band
 from negcurv.precondition.bandwidth import BandStructure
-from negcurv.precondition.decouple import decouple_band, decouple_dense
-from negcurv.precondition.estimate import Estimate
-from negcurv.precondition.probes import probe_vector
-from negcurv.precondition.shift import Shift, fill_empty_rows
+from negcurv.precondition.dense import decouple_dense
+from negcurv.precondition.estimate import Estimate, fill_empty_rows, probe_vector
 
 
 def colours(hessian: Hessian, width: int) -> int:
@@ -48,7 +46,7 @@ class Band(Estimate):
         self._columns, self._rows = np.empty((2, len(shape.border), hessian.space.n))
         self._corner = np.zeros((len(shape.border), len(shape.border)))
         self._inverse = Inverse(band=self._factor, name="banded")
-        self._shift, self.cost = Shift(), band_cost(hessian, shape)
+        self.cost = band_cost(hessian, shape)
 
     def measure(self) -> None:
         hessian, border, entries = self._hessian, self._border, self._entries
@@ -99,13 +97,16 @@ class Band(Estimate):
         return space.norm(image) / (size + 1e-300)
 
     def factor(self, shift: float, active: Mask | None = None, work: float = 0) -> Inverse:
-        entries = decouple_band(self._entries, active)
+        entries, width = self._entries, self._width
+        if active is not None:
+            entries = entries.copy()
+            entries[active, :width], entries[active, width] = 0.0, np.abs(entries[active, width])
+            for back in range(1, width + 1):
+                entries[back:, width - back][active[:-back]] = 0.0
         sizes = np.empty(len(entries))
         _row_sizes(entries, sizes)
         fill_empty_rows(sizes)
-        self.modified = (
-            self._shift.find(lambda m: _factor(entries, shift, m, sizes, self._factor)) > 0
-        )
+        self._make_definite(lambda multiple: _factor(entries, shift, multiple, sizes, self._factor))
         return self._with_border(shift, sizes.max(), active) if self._border else self._inverse
 
     @np.errstate(all="ignore")

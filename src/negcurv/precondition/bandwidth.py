@@ -11,6 +11,7 @@ _WINDOW = 12
 _MAX_FULL_ROWS = 4
 
 
+# Pickled warm starts name this class and its module.
 class BandStructure(NamedTuple):
     """A band of half-width `width`, and the full rows and columns listed in `border`."""
 

@@ -8,9 +8,7 @@ from negcurv.backend.compiled import EPS, Array
 from negcurv.evaluation.box import Mask
 from negcurv.hessian.operator import Hessian
 from negcurv.krylov.inverse import Inverse
-from negcurv.precondition.decouple import decouple_dense
-from negcurv.precondition.estimate import Estimate
-from negcurv.precondition.shift import Shift, fill_empty_rows
+from negcurv.precondition.estimate import Estimate, fill_empty_rows
 
 
 def dense_cost(n: int) -> int:
@@ -49,6 +47,15 @@ def rounding_rows(matrix: Array, error: float) -> Mask:
     return rounding
 
 
+def decouple_dense(matrix: Array, active: Mask | None) -> Array:
+    """Return `matrix` with the `active` variables cut off from the rest."""
+    if active is None:
+        return matrix
+    cut = np.where(active[:, None] | active, 0.0, matrix)
+    cut[active, active] = np.abs(matrix.diagonal()[active])
+    return cut
+
+
 class Dense(Estimate):
     """H as a full matrix. It compiles nothing."""
 
@@ -56,7 +63,7 @@ class Dense(Estimate):
 
     def __init__(self, hessian: Hessian):
         n = hessian.space.n
-        self._hessian, self._shift, self.cost = hessian, Shift(), dense_cost(n)
+        self._hessian, self.cost = hessian, dense_cost(n)
         self._matrix, self._factor = np.empty((n, n)), np.empty((n, n), order="F")
 
     @np.errstate(all="ignore")
@@ -82,8 +89,5 @@ class Dense(Estimate):
             np.fill_diagonal(factor, matrix.diagonal() + shift + (multiple + 100 * EPS) * sizes)
             return not dpotrf(factor, overwrite_a=True, clean=False)[1]
 
-        def solve(r: Array) -> Array:
-            return dpotrs(factor, r)[0]
-
-        self.modified = self._shift.find(factorize) > 0
-        return Inverse(external=solve, name="dense")
+        self._make_definite(factorize)
+        return Inverse(external=lambda r: dpotrs(factor, r)[0], name="dense")

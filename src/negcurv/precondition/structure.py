@@ -2,7 +2,7 @@
 
 import math
 from enum import Enum, auto
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,11 @@ from negcurv.krylov.inverse import Inverse
 from negcurv.precondition.band import Band, band_cost
 from negcurv.precondition.bandwidth import BandStructure, detect_band
 from negcurv.precondition.dense import Dense, dense_cost
-from negcurv.precondition.density import choose_tags, estimate_density, search_cost
 from negcurv.precondition.estimate import Estimate
-from negcurv.precondition.sparsity import stored_entries
-
-if TYPE_CHECKING:
-    from negcurv.precondition.sparse.pattern import Pattern
+from negcurv.precondition.sparse import search
+from negcurv.precondition.sparse.matrix import SparseMatrix
+from negcurv.precondition.sparse.pattern import Pattern
+from negcurv.precondition.user import stored_entries
 
 # A matrix that reproduces a random product to this relative error is all of H that matters.
 _MAX_ERROR = 1e-3
@@ -74,6 +73,8 @@ class Factors(Resumable):
         It outlives each factor, and only grows.
     estimate : Estimate or None
         The values of H, as they were last measured.
+    inverse : Inverse or None
+        Their factor, once `factor` has made it.
     """
 
     _kept = "_probes", "_finds_bands"
@@ -85,7 +86,8 @@ class Factors(Resumable):
         self._probes, self._measured, self._shift = 0, False, 0.0
         self.pattern: Pattern | None = None
         self.estimate: Estimate | None = None
-        self._factor: tuple[Inverse, Mask | None] | None = None
+        self.inverse: Inverse | None = None
+        self._active: Mask | None = None
 
     def probe(self, any_pattern: bool) -> Candidate | None:
         """Return the cheapest form that one or two products suggest.
@@ -113,15 +115,15 @@ class Factors(Resumable):
     def measure(self, candidate: Candidate, tested: bool, draw: int) -> bool:
         """Read H at its current point, and say whether it has the candidate's form.
 
-        Old patterns are `tested` against one more product, as new ones always are.
+        One more product tests that, but for a band that has passed before and is not `tested`.
         """
-        self._factor, self._measured = None, False
+        self.inverse, self._measured = None, False
         if self.estimate is None:
             self.estimate, tested = self._allocate(candidate, draw), True
         if self.estimate is None:
             return False
         self.estimate.measure()
-        tested = tested or self.estimate.always_tested
+        tested = tested or candidate.form is not Form.BAND
         self._measured = not tested or self.estimate.error(draw) <= _MAX_ERROR
         return self._measured
 
@@ -132,20 +134,14 @@ class Factors(Resumable):
         not precondition H + εI.
         """
         assert self.estimate is not None
-        if self._factor is None or shift != self._shift or self._differs(active, self._factor[1]):
-            self._factor, self._shift = None, shift
-            self._factor = self.estimate.factor(shift, active, work), active
+        if self.inverse is None or shift != self._shift or self._is_new_face(active):
+            self.inverse, self._shift, self._active = None, shift, active
+            self.inverse = self.estimate.factor(shift, active, work)
         return self.estimate
-
-    @property
-    def inverse(self) -> Inverse:
-        """The inverse that `factor` last gave."""
-        assert self._factor is not None
-        return self._factor[0]
 
     def release(self) -> None:
         """Drop the values and their factor."""
-        self.estimate = self._factor = None
+        self.estimate = self.inverse = None
 
     def discard(self, candidate: Candidate) -> None:
         """Drop the factor. A band that has failed gives way to patterns, if these are allowed."""
@@ -165,8 +161,6 @@ class Factors(Resumable):
         """Go on from a `state`, and say whether it had values, which are factored on demand."""
         self.restore(state)
         if state.get("pattern"):
-            from negcurv.precondition.sparse.pattern import Pattern
-
             self.pattern = Pattern.__new__(Pattern)
             self.pattern.restore(state["pattern"])
         if candidate and state.get("allocated"):
@@ -176,10 +170,10 @@ class Factors(Resumable):
                 self._measured = True
         return self._measured
 
-    def _differs(self, a: Mask | None, b: Mask | None) -> bool:
-        if a is None or b is None:
-            return a is not b
-        return self._hessian.space.any(not np.array_equal(a, b))
+    def _is_new_face(self, active: Mask | None) -> bool:
+        if active is None or self._active is None:
+            return active is not self._active
+        return self._hessian.space.any(not np.array_equal(active, self._active))
 
     def _is_known(self) -> bool:
         return self._given is not None or self._hessian.sparsity is not None
@@ -190,13 +184,13 @@ class Factors(Resumable):
 
     def _sparse_candidates(self) -> list[Candidate]:
         hessian, n = self._hessian, self._hessian.space.n
-        tags = choose_tags(n, hessian.noise)
+        tags = search.choose_tags(n, hessian.noise)
         if self._is_known():
             density = (hessian.sparsity if self._given is None else self._given).nnz / n
             form, first_cost = Form.KNOWN_PATTERN, _pattern_cost(density)
-        elif tags and self._fits(1) and search_cost(1, tags) < dense_cost(n):
-            density = estimate_density(hessian, self._probes)
-            form, first_cost = Form.UNKNOWN_PATTERN, search_cost(density, tags)
+        elif tags and self._fits(1) and search.expected_cost(1, tags) < dense_cost(n):
+            density = search.estimate_density(hessian, self._probes)
+            form, first_cost = Form.UNKNOWN_PATTERN, search.expected_cost(density, tags)
         else:
             return []
         candidate = Candidate(form, first_cost, _pattern_cost(density), None, density)
@@ -206,9 +200,6 @@ class Factors(Resumable):
         hessian = self._hessian
         if candidate.form in (Form.BAND, Form.DENSE):
             return self._empty_estimate(candidate)
-        # This loads SciPy's graph routines, and compiles kernels.
-        from negcurv.precondition.sparse.pattern import Pattern
-
         if candidate.form is Form.UNKNOWN_PATTERN or not self._is_known():
             nonzeros = self._search(candidate, draw)
         else:
@@ -229,20 +220,16 @@ class Factors(Resumable):
             return Band(self._hessian, candidate.band)
         if candidate.form is Form.DENSE:
             return Dense(self._hessian)
-        from negcurv.precondition.sparse.matrix import SparseMatrix
-
         assert self.pattern is not None
         return SparseMatrix(self._hessian, self.pattern, self._plan.factor)
 
     def _search(self, candidate: Candidate, draw: int) -> Any:
-        from negcurv.precondition.sparse.search import PatternSearch
-
         hessian, n = self._hessian, self._hessian.space.n
-        if (tags := choose_tags(n, hessian.noise)) is None:
+        if (tags := search.choose_tags(n, hessian.noise)) is None:
             return None
         stored = 0 if self.pattern is None else self.pattern.rows.size // (2 * n) + 3
-        search = PatternSearch(hessian, tags, candidate.density, self._plan.factor - stored, draw)
-        return search.run(_OVERRUN * candidate.first_cost)
+        vectors, most = self._plan.factor - stored, _OVERRUN * candidate.first_cost
+        return search.PatternSearch(hessian, tags, candidate.density, vectors, draw).run(most)
 
 
 def _pattern_cost(density: float) -> float:

@@ -16,9 +16,8 @@ from negcurv.krylov.cg import ConjugateGradient
 from negcurv.krylov.inverse import Inverse, apply_inverse
 from negcurv.krylov.rules import CGExit, CGResult, CGRules
 from negcurv.options import DENSE_LIMIT
-from negcurv.precondition.sparsity import stored_entries
 from negcurv.precondition.structure import Candidate, Factors, Form
-from negcurv.precondition.user import UserPreconditioner
+from negcurv.precondition.user import UserPreconditioner, stored_entries
 from negcurv.quasi_newton.lbfgs import Lbfgs
 from negcurv.second_order.answer import INACCURATE, INDEFINITE, SINGULAR, VANISHING, AtAnswer
 from negcurv.second_order.davidson import lowest_pairs

@@ -10,7 +10,7 @@ from negcurv.backend.compiled import EPS, Array
 from negcurv.hessian.differenced import Steps
 from negcurv.hessian.step_search import RATIO, usual_step
 from negcurv.precondition.dense import row_sizes
-from negcurv.precondition.shift import fill_empty_rows
+from negcurv.precondition.estimate import fill_empty_rows
 from negcurv.second_order.answer import INACCURATE, INDEFINITE, SINGULAR, VANISHING, AtAnswer
 
 Action = Callable[[Array], Array]

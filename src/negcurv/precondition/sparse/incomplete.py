@@ -42,9 +42,8 @@ class IncompleteFactor:
         np.add(values[pattern.starts[:-1]], diagonal, out=self._factor[-1])
         # Unsigned indices spare numba's test for negative ones.
         lists = *np.full((4, n), -1, dtype=np.int32), np.empty(n, dtype=np.uint32)
-        succeeded, self.complete, self.work = _factorize(
-            pattern.starts, pattern.rows, values, *self._factor, np.zeros(n), *lists
-        )
+        matrix = pattern.starts, pattern.rows, values
+        succeeded, self.complete, self.work = _factorize(matrix, self._factor, np.zeros(n), lists)
         return succeeded
 
     def inverse(self, scale: Array) -> Inverse:
@@ -53,30 +52,19 @@ class IncompleteFactor:
 
         def solve(r: Array) -> Array:
             z = np.empty(r.size)
-            _solve(*factor, order, scale, r, np.empty(r.size), z)
+            _solve(factor, order, scale, r, np.empty(r.size), z)
             return z
 
         return Inverse(external=solve, name="sparse" if self.complete else "incomplete")
 
 
 @kernel
-def _factorize(
-    h_starts: Any,
-    h_rows: Any,
-    h_values: Array,
-    starts: Any,
-    rows: Any,
-    values: Array,
-    pivots: Array,
-    column: Array,
-    first: Any,
-    following: Any,
-    used: Any,
-    seen: Any,
-    present: Any,
-) -> tuple[bool, bool, float]:
+def _factorize(h: tuple, factor: tuple, column: Array, lists: tuple) -> tuple[bool, bool, float]:
     # Left-looking. `first[j]` and `following` list the columns whose next entry is in row j, and
     # `used` counts the entries of each that are above it. `pivots` comes in as the diagonal.
+    h_starts, h_rows, h_values = h
+    starts, rows, values, pivots = factor
+    first, following, used, seen, present = lists
     n, complete, work, threshold = pivots.size, True, 0.0, 1e-8
     for j in range(n):
         pivot, count = pivots[j], 0
@@ -138,17 +126,8 @@ def _factorize(
 
 
 @kernel
-def _solve(
-    starts: Any,
-    rows: Any,
-    values: Array,
-    pivots: Array,
-    order: Any,
-    scale: Array,
-    r: Array,
-    y: Array,
-    z: Array,
-) -> None:
+def _solve(factor: tuple, order: Any, scale: Array, r: Array, y: Array, z: Array) -> None:
+    starts, rows, values, pivots = factor
     for j in range(r.size):
         y[j] = scale[j] * r[order[j]]
     for j in range(r.size):

@@ -9,10 +9,7 @@ from negcurv.backend.compiled import EPS, Array, kernel
 from negcurv.evaluation.box import Mask
 from negcurv.hessian.operator import Hessian
 from negcurv.krylov.inverse import Inverse
-from negcurv.precondition.decouple import decouple_sparse
-from negcurv.precondition.estimate import Estimate
-from negcurv.precondition.probes import probe_vector
-from negcurv.precondition.shift import Shift, fill_empty_rows
+from negcurv.precondition.estimate import Estimate, fill_empty_rows, probe_vector
 from negcurv.precondition.sparse.complete import CompleteFactor, FactorSize, guess_size, predict
 from negcurv.precondition.sparse.incomplete import IncompleteFactor
 from negcurv.precondition.sparse.pattern import Pattern
@@ -32,7 +29,6 @@ class SparseMatrix(Estimate):
     each row's error on to others, which in H's own units could swamp the small rows.
     """
 
-    always_tested = True
     _kept = "_values", "_scale", "_scaled"
 
     def __init__(self, hessian: Hessian, pattern: Pattern, vectors: int):
@@ -43,8 +39,7 @@ class SparseMatrix(Estimate):
         self._product_work = _PRODUCT_WORK * (2 * entries + n)
         self._factor: IncompleteFactor | CompleteFactor = IncompleteFactor(pattern, self._bytes)
         self._complete_size: FactorSize | None = None
-        self._shift, self._scaled = Shift(), False
-        self.cost = pattern.colours + 1
+        self._scaled, self.cost = False, pattern.colours + 1
 
     def measure(self) -> None:
         for _ in range(_MOST_READS):
@@ -62,7 +57,9 @@ class SparseMatrix(Estimate):
         return space.norm(image) / (size + 1e-300)
 
     def factor(self, shift: float, active: Mask | None = None, work: float = 0) -> Inverse:
-        operations, values = 0.0, decouple_sparse(self._pattern, self._values, active)
+        operations, pattern, values = 0.0, self._pattern, self._values
+        if active is not None:
+            _decouple(pattern.starts, pattern.rows, active[pattern.order], values := values.copy())
 
         def factorize(multiple: float) -> bool:
             nonlocal operations
@@ -70,14 +67,14 @@ class SparseMatrix(Estimate):
             succeeded = self._factor.factorize(values, diagonal)
             if self._complete_factor_pays(work):
                 del self._factor
-                self._factor = CompleteFactor(self._pattern)
+                self._factor = CompleteFactor(pattern)
                 succeeded = self._factor.factorize(values, diagonal)
             operations += self._factor.work
             return succeeded
 
-        self.modified = self._shift.find(factorize) > 0
+        self._make_definite(factorize)
         self.complete = self._factor.complete
-        self.cost = self._pattern.colours + 1 + int(operations / self._product_work)
+        self.cost = pattern.colours + 1 + int(operations / self._product_work)
         return self._factor.inverse(self._scale)
 
     def _complete_factor_pays(self, work: float) -> bool:
@@ -155,6 +152,14 @@ def _rescale(starts: Any, rows: Any, scale: Array, values: Array) -> None:
     for j in range(scale.size):
         for e in range(starts[j], starts[j + 1]):
             values[e] = values[e] * scale[j] * scale[rows[e]]
+
+
+@kernel
+def _decouple(starts: Any, rows: Any, active: Mask, values: Array) -> None:
+    for j in range(active.size):
+        for e in range(starts[j], starts[j + 1]):
+            if active[j] or active[rows[e]]:
+                values[e] = 1.0 if rows[e] == j else 0.0
 
 
 @kernel

@@ -8,16 +8,24 @@ which a later probe finds and cancels. Compare Griewank and Mitev (2002).
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from negcurv.backend.compiled import Array, kernel
 from negcurv.hessian.operator import Hessian
-from negcurv.precondition.density import Tags
-from negcurv.precondition.probes import probe_vector
+from negcurv.precondition.estimate import probe_vector
 
+# One column in this many is sampled, which tells densities apart up to a few hundred.
+_SAMPLING = 64
+# The chance that a row with several unknown entries passes for a row with one.
+_FALSE_MATCH = 1e-4
+# A search is of use if it can see entries this small beside their row.
+_COARSEST = 1e-3
+# Entries this small beside their row are not worth finding.
+_FINEST = 1e-9
+_MAX_DIGITS = 3
 # More stored probes than this cost more work than the products that they save.
 _MAX_STORED = 64
 # Vectors for one entry in every row: in the list, and while that becomes a pattern.
@@ -28,6 +36,44 @@ _OWN_VECTORS = 3
 _UNEXPLAINED = 0.01
 # Rounds that find nothing, each with twice the buckets, after which a search is stuck.
 _PATIENCE = 3
+
+
+class Tags(NamedTuple):
+    """How columns are told apart. Each digit of a tag costs a product for each probe."""
+
+    digits: int
+    base: int
+    #: How far from a whole number a digit may come out.
+    tolerance: float
+    #: The least entry, beside its row, whose digits come out that well.
+    resolution: float
+
+
+def choose_tags(n: int, noise: float) -> Tags | None:
+    """Return the shortest tags that products with this relative error can read, if any."""
+    for digits in range(1, _MAX_DIGITS + 1):
+        base, tolerance = math.ceil(n ** (1 / digits)), _FALSE_MATCH ** (1 / digits)
+        # `noise` is a bound, many times the usual error.
+        resolution = noise / 25 * base / tolerance
+        if resolution <= _COARSEST:
+            return Tags(digits, base, tolerance, max(resolution, _FINEST))
+    return None
+
+
+def estimate_density(hessian: Hessian, draw: int) -> float:
+    """Return about how many entries a row of H has, or n if a few columns reach every row."""
+    n, random = hessian.space.n, np.random.default_rng(draw)
+    count = max(n // _SAMPLING, 1)
+    v = np.zeros(n)
+    v[random.choice(n, count, replace=False)] = random.uniform(1, 2, count)
+    image = np.abs(hessian.product(v), out=v)
+    missed = np.count_nonzero(image <= hessian.noise * image.max()) / n
+    return max(math.log(missed) / math.log1p(-count / n), 1.0) if missed and count < n else n
+
+
+def expected_cost(density: float, tags: Tags) -> float:
+    """Return about how many products a search takes. The constants are fitted to meshes."""
+    return (tags.digits + 1) * (1.25 * density + 12)
 
 
 class PatternSearch:
@@ -108,20 +154,10 @@ class PatternSearch:
         for k in range(self._tags.digits):
             probe[:, 2 + k] = self._hessian.product(v * self._digit(k))
         self._used[:, slot] = False
-        self._found = _decode(
-            self._probes,
-            self._used,
-            slot,
-            min(self._made, slots),
-            self._label,
-            self._column,
-            *self._tags[1:],
-            self._size,
-            self._places,
-            self._values,
-            self._found,
-            np.zeros(v.size, dtype=np.bool_),
-        )
+        store = self._probes, self._used, self._size, np.zeros(v.size, bool)
+        tags = self._label, self._column, *self._tags[1:]
+        entries = self._places, self._values, self._found
+        self._found = _decode(store, slot, min(self._made, slots), tags, entries)
         return slot
 
     def _digit(self, k: int) -> Any:
@@ -159,23 +195,11 @@ def _subtract(
 
 
 @kernel
-def _decode(
-    probes: Array,
-    used: Any,
-    newest: int,
-    stored: int,
-    label: Any,
-    column: Any,
-    base: int,
-    tolerance: float,
-    resolution: float,
-    size: Array,
-    places: Any,
-    values: Array,
-    found: int,
-    changed: Any,
-) -> int:
+def _decode(store: tuple, newest: int, stored: int, tags: tuple, entries: tuple) -> int:
     # Adds every entry that the newest probe uncovers, and returns how many are then known.
+    probes, used, size, changed = store
+    label, column, base, tolerance, resolution = tags
+    places, values, found = entries
     n, zero = size.size, np.int64(0)
     for e in range(found):
         row, j = np.int64(places[e, 0]), np.int64(places[e, 1])
