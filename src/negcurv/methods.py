@@ -32,11 +32,8 @@ METHODS = {
     "mukai-polak": MethodSettings("mukai_polak.MukaiPolak", 0, "eigen", True),
 }
 
-#: The direction finders that factor all of H, as module.Class in `negcurv.directions`.
-DENSE_FINDERS = {
-    "bunch-parlett": "bunch_parlett.BunchParlettFinder",
-    "eigen": "eigen.EigenFinder",
-}
+#: The direction finders that factor all of H.
+DENSE_FINDERS = "bunch-parlett", "eigen"
 FINDERS = ("krylov", *DENSE_FINDERS)
 
 

@@ -7,12 +7,11 @@ from numpy.linalg import eigh, eigvalsh, norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import negcurv
-from negcurv.directions.bunch_parlett import BunchParlettFinder, bunch_parlett
-from negcurv.directions.eigen import EigenFinder
+from negcurv.directions.bunch_parlett import bunch_parlett
 from negcurv.krylov.check import Verified
 from negcurv.options import DENSE_LIMIT
 
-both_finders = pytest.mark.parametrize("kind", [BunchParlettFinder, EigenFinder])
+both_finders = pytest.mark.parametrize("kind", ["bunch-parlett", "eigen"])
 
 
 def hollow(n, seed):
@@ -96,7 +95,7 @@ def test_a_convex_hessian_gives_newtons_step_and_no_d(kind):
 def test_the_pair_is_that_of_zhou_and_sun_2_8_to_2_10(kind, name):
     matrix = MATRICES[name]
     g, outer, inner = normal(len(matrix)), np.eye(len(matrix)), matrix
-    if kind is BunchParlettFinder:
+    if kind == "bunch-parlett":
         order, lower, inner = factor(matrix)
         outer = outer[:, order] @ lower
     values, vectors = eigh(inner)

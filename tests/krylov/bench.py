@@ -4,6 +4,7 @@ import numba
 import numpy as np
 
 from negcurv.backend.space import Space
+from negcurv.directions.dense import DenseFinder
 from negcurv.directions.descent import Descent
 from negcurv.evaluation.budget import Budget
 from negcurv.evaluation.objective import Objective, Point
@@ -70,7 +71,7 @@ class Bench:
         return krylov
 
     def finder(self, kind, preset="paper", **options):
-        return kind(self.hessian, resolve(preset=preset, **options))
+        return DenseFinder(self.hessian, resolve(preset=preset, directions=kind, **options))
 
     def descent(self, preset="paper", **options):
         return Descent(self.objective, self.hessian, resolve(preset=preset, **options))

@@ -1,41 +1,17 @@
-"""Directions from P H Pᵀ = L D Lᵀ with complete pivoting (Bunch and Parlett, 1971)."""
+"""P H Pᵀ = L D Lᵀ with complete pivoting (Bunch and Parlett, 1971).
+
+SciPy's `ldl` is Bunch–Kaufman, whose L is not bounded.
+"""
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import solve_triangular
 
 from negcurv.backend.compiled import Array, kernel
-from negcurv.directions.dense import DenseFinder, Factored
 
 # The threshold that gives the best bound on the growth of the entries.
 ALPHA = (1 + math.sqrt(17)) / 8
-
-
-class BunchParlettFinder(DenseFinder):
-    """Zhou and Sun's directions. SciPy's `ldl` is Bunch–Kaufman, whose L is not bounded."""
-
-    def factor(self, matrix: Array, g: Array) -> Factored:
-        order, lower, diagonal, off = bunch_parlett(matrix)
-        pairs = np.flatnonzero(off)[:, None] + np.arange(2)
-        blocks = np.empty((len(pairs), 2, 2))
-        blocks[:, 0, 0], blocks[:, 1, 1] = diagonal[pairs].T
-        blocks[:, 0, 1] = blocks[:, 1, 0] = off[pairs[:, 0]]
-        values = diagonal.copy()
-        values[pairs], rotations = np.linalg.eigh(blocks)
-
-        def back(y: Array) -> Array:
-            y[pairs] = np.einsum("kij,kj->ki", rotations, y[pairs])
-            result = np.empty_like(y)
-            result[order] = solve_triangular(lower, y, "T", lower=True, check_finite=False)
-            return result
-
-        y = solve_triangular(lower, -g[order], lower=True, check_finite=False)
-        y[pairs] = np.einsum("kji,kj->ki", rotations, y[pairs])
-        z = np.zeros_like(y)
-        z[values.argmin()] = 1.0
-        return Factored(values, back(y / self.positive(values)), back(z))
 
 
 def bunch_parlett(matrix: Array) -> tuple[NDArray[np.int64], Array, Array, Array]:

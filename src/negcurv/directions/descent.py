@@ -11,7 +11,6 @@ from negcurv.backend.resumable import Resumable, State
 from negcurv.directions import strategy
 from negcurv.directions.dense import DenseFinder
 from negcurv.directions.feasible import feasible_pair
-from negcurv.directions.newton_cg import pair_from_factor, pair_from_run
 from negcurv.directions.pair import (
     MODIFIED_NEWTON,
     NEWTON,
@@ -20,7 +19,12 @@ from negcurv.directions.pair import (
     DescentPair,
     Step,
 )
-from negcurv.directions.quasi_newton import first_pair, quasi_newton_pair
+from negcurv.directions.sources import (
+    first_pair,
+    pair_from_factor,
+    pair_from_run,
+    quasi_newton_pair,
+)
 from negcurv.directions.strategy import FACTORED, QUASI_NEWTON_STEP, SUGGESTED, UNKNOWN, Plan, Work
 from negcurv.directions.truncation import PublishedTruncation, Truncation
 from negcurv.evaluation.box import Mask
@@ -31,7 +35,7 @@ from negcurv.krylov.cg import IN_CACHE, ConjugateGradient
 from negcurv.krylov.inverse import IDENTITY, Inverse
 from negcurv.krylov.ritz import CurvatureDirection
 from negcurv.krylov.rules import CGExit, CGResult, CGRules
-from negcurv.methods import DENSE_FINDERS, METHODS, load
+from negcurv.methods import DENSE_FINDERS, METHODS
 from negcurv.options import Options
 from negcurv.precondition.offer import Origin, Preconditioner, on_free_variables
 from negcurv.precondition.structure import Candidate, Factors, Form
@@ -54,16 +58,9 @@ class Descent(Resumable):
         self._tuning = tuning = options.tuning
         self._memory = plan_memory(space, options)
         choice, sparsity = options.preconditioner, read_sparsity(options, space)
-        name = choice if isinstance(choice, str) else None
-        self.dense: DenseFinder | None = None
-        if options.directions in DENSE_FINDERS:
-            self.dense, name = (
-                load("directions", DENSE_FINDERS[options.directions])(hessian, options),
-                None,
-            )
-        self._user = (
-            None if choice is None or isinstance(choice, str) else UserPreconditioner(choice, space)
-        )
+        self.dense = DenseFinder(hessian, options) if options.directions in DENSE_FINDERS else None
+        name = choice if isinstance(choice, str) and not self.dense else None
+        self._user = None if isinstance(choice, str | None) else UserPreconditioner(choice, space)
         uses_pairs = name in ("auto", "lbfgs")
         self._keeps_pairs = uses_pairs and self._memory.lbfgs > 0
         self._steps_from_pairs = (
@@ -347,18 +344,14 @@ class Descent(Resumable):
         return pair_from_run(self.cg, run, g, gnorm, IDENTITY, self._truncation)
 
     def _carry_out(self, plan: Plan, point: Point) -> None:
-        work, budget = self.work, self._hessian.budget
+        work, tuning, budget = self.work, self._tuning, self._hessian.budget
         self._hessian.move_to(point.x, point.g)
         before = budget.products
         if plan is Plan.PROBE:
-            found = self.factors.probe(work.forced or work.cost >= self._tuning.first_pattern_probe)
+            found = self.factors.probe(work.forced or work.cost >= tuning.first_pattern_probe)
             # A form that is this far off may come from an unlucky probe, so a later one decides.
-            horizon = (
-                math.inf
-                if work.forced
-                else self._tuning.search_wait * max(work.cost, self._tuning.first_pattern_probe)
-            )
-            if succeeded := found is not None and found.first_cost < horizon:
+            horizon = tuning.search_wait * max(work.cost, tuning.first_pattern_probe)
+            if succeeded := found is not None and (work.forced or found.first_cost < horizon):
                 self._suggest(found)
         else:
             assert self.candidate is not None

@@ -7,7 +7,7 @@ from scipy.optimize import OptimizeResult
 
 from negcurv.backend.compiled import Array
 from negcurv.directions.pair import DescentPair, Step
-from negcurv.directions.quasi_newton import LABELS
+from negcurv.directions.sources import LABELS
 from negcurv.evaluation.objective import Objective, Point
 
 

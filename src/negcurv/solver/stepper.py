@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from negcurv.backend.compiled import Array
 from negcurv.directions.pair import DescentPair, Step
-from negcurv.directions.quasi_newton import quasi_newton_pair
+from negcurv.directions.sources import quasi_newton_pair
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.hessian.operator import Hessian
 from negcurv.methods import METHODS, load
