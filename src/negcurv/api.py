@@ -22,6 +22,7 @@ from negcurv.evaluation.sizes import initial_sizes
 from negcurv.hessian.forms import make_hessian
 from negcurv.hessian.operator import NoMatrix
 from negcurv.interop.args import apply_args
+from negcurv.interop.change import Change
 from negcurv.interop.shapes import read_start, start_for
 from negcurv.options import DEFAULT, Stream, resolve, suggest
 from negcurv.resume.warm_start import WarmStart
@@ -267,7 +268,7 @@ def check_derivatives(
     if functions.jac is None:
         raise ValueError("jac must be callable or True: there is no gradient to check")
     layout, x = read_start(x, "x")
-    fun, jac, hess, hessp, args = layout.wrap_functions(functions)
+    fun, jac, hess, hessp, args = Change(layout).functions(functions)
     budget = Budget(space := Space(x.size))
     objective = Objective(fun, jac, args, space, budget)
     hessian = make_hessian(hess, hessp, args, objective, space, budget)

@@ -16,7 +16,7 @@ from negcurv.evaluation.budget import Budget
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.hessian.forms import make_hessian
 from negcurv.interop.bounds import read_bounds
-from negcurv.interop.scaling import Scaling
+from negcurv.interop.change import Change, Scaling
 from negcurv.interop.shapes import Layout, read_start
 from negcurv.krylov.cg import IN_CACHE
 from negcurv.methods import METHODS
@@ -40,7 +40,7 @@ class Blocks(NamedTuple):
 
 
 class _Given(NamedTuple):
-    """The user's own objects, or wrappers of them for the flat vector. Nothing here is a copy."""
+    """The user's own objects. Nothing here is a copy."""
 
     functions: Functions
     options: Options
@@ -60,15 +60,16 @@ class _Given(NamedTuple):
         return posed
 
     def scaled(self, limits: tuple[Array, Array] | None) -> tuple[Posed, Scaling | None]:
-        """Return the problem within these `limits`, divided by any `x_scale`."""
-        functions, options = self.functions, self.options
-        if self.x_scale is None:
-            return Posed(functions, options, limits and Box(*limits)), None
-        scaling = Scaling(self.layout.per_variable(self.x_scale, "x_scale"))
-        box = limits and Box(limits[0] / scaling.unit, limits[1] / scaling.unit)
-        preconditioner = scaling.wrap_preconditioner(options.preconditioner)
-        options = options._replace(preconditioner=preconditioner)
-        return Posed(scaling.wrap_functions(functions), options, box, scaling.unit), scaling
+        """Return the problem within these `limits`, flat and divided by any `x_scale`."""
+        scaling, options = None, self.options
+        if self.x_scale is not None:
+            scaling = Scaling(self.layout.per_variable(self.x_scale, "x_scale"))
+            limits = limits and (limits[0] / scaling.unit, limits[1] / scaling.unit)
+        change, unit = Change(self.layout, scaling), scaling.unit if scaling else 1.0
+        if not isinstance(options.preconditioner, str | None):
+            options = options._replace(preconditioner=change.preconditioner(options.preconditioner))
+        box = limits and Box(*limits)
+        return Posed(change.functions(self.functions), options, box, unit), scaling
 
 
 class Call:
@@ -86,13 +87,11 @@ class Call:
         x0, shapes = x0 if isinstance(x0, Blocks) else (x0, ())
         # In a list, so that the run can take the start and let go of it.
         layout, *self.start = read_start(x0, may_be_empty=self.comm is not None)
-        options = options._replace(
-            preconditioner=layout.wrap_preconditioner(options.preconditioner),
-            shapes=shapes or ((*layout.shape, 2) if layout.is_complex else layout.shape,),
-        )
+        shapes = shapes or ((*layout.shape, 2) if layout.is_complex else layout.shape,)
+        options = options._replace(shapes=shapes)
         if isinstance(bounds, Iterator):
             bounds = list(bounds) or bounds  # hess_inv reads them again. A spent one is refused.
-        limits, functions = read_bounds(bounds, layout), layout.wrap_functions(functions)
+        limits = read_bounds(bounds, layout)
         mark = checksum(*limits or ())
         self.given = _Given(functions, options, layout, bounds, mark, given["x_scale"])
         posed, self.scaling = self.given.scaled(limits)

@@ -8,7 +8,7 @@ from scipy.optimize import basinhopping
 import negcurv
 from negcurv.evaluation.arguments import Functions
 from negcurv.interop.bounds import read_bounds
-from negcurv.interop.scaling import Scaling
+from negcurv.interop.change import Change, Scaling
 from negcurv.interop.shapes import Layout
 from negcurv.precondition.user import stored_entries
 
@@ -82,5 +82,6 @@ def test_a_masked_entry_is_nan(dtype):
 
 def test_a_masked_entry_is_nan_when_scaled():
     functions = Functions(np.sum, lambda x: np.ma.log(x), None, None, ())
-    g = Scaling(np.full(2, 2.0)).wrap_functions(functions).jac(np.array([0.5, -1]))
+    change = Change(Layout((2,)), Scaling(np.full(2, 2.0)))
+    g = change.functions(functions).jac(np.array([0.5, -1]))
     np.testing.assert_array_equal(g, [0, np.nan])

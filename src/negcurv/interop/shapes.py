@@ -5,7 +5,6 @@ gradient of a function of z = a + ib is ∂f/∂a + i ∂f/∂b.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,50 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from negcurv.backend.compiled import Array
 from negcurv.backend.memory import refuse_if_too_large
-from negcurv.evaluation.arguments import Functions
 from negcurv.evaluation.returned import as_action
-from negcurv.hessian.linearized import Linearized
-
-
-class Change(NamedTuple):
-    """A linear change of variables.
-
-    `point` turns our vector into the user's. The others turn what a named function of the user's
-    has returned into ours.
-    """
-
-    point: Callable[[Array], Any]
-    gradient: Callable[[Any, str], Any]
-    matrix: Callable[[Any, str], Any]
-
-    def functions(self, functions: Functions) -> Functions:
-        """Return the user's functions as functions of our vector."""
-        (fun, jac, hess, hessp, args), (point, gradient, matrix) = functions, self
-
-        def our_fun(x: Array, *args: Any) -> Any:
-            given = fun(point(x), *args)
-            if jac is True and isinstance(given, tuple | list) and len(given) == 2:
-                return given[0], gradient(given[1], "fun (as its gradient)")
-            return given
-
-        def our_hessp(x: Array, v: Array, *args: Any) -> Any:
-            return gradient(hessp(point(x), point(v), *args), "hessp")
-
-        return Functions(
-            our_fun,
-            (lambda x, *args: gradient(jac(point(x), *args), "jac")) if callable(jac) else jac,
-            (lambda x, *args: matrix(hess(point(x), *args), "hess")) if callable(hess) else hess,
-            None if hessp is None else our_hessp,
-            args,
-        )
-
-    def preconditioner(self, given: Any) -> Any:
-        """Return a valid `preconditioner` option as one for our vector."""
-        if given is None or isinstance(given, str):
-            return given
-        if callable(given) and not hasattr(given, "matvec"):
-            return lambda x: self.matrix(given(self.point(x)), "preconditioner")
-        return self.matrix(given, "preconditioner")
 
 
 class Layout(NamedTuple):
@@ -121,21 +77,6 @@ class Layout(NamedTuple):
             flat[1::2] = flat[::2]
         return flat
 
-    def wrap_functions(self, functions: Functions) -> Functions:
-        """Return the user's functions as functions of the flat vector."""
-        if isinstance(functions.hessp, Linearized) and functions.hessp.differenced:
-            functions = functions._replace(hessp=None)
-        if self.is_flat:
-            return functions
-        flat, hessp = self._change().functions(functions), functions.hessp
-        # The two halves of a Linearized product take the flat vector.
-        takes_flat = isinstance(hessp, Linearized) and hessp.n == self.size and not functions.args
-        return flat._replace(hessp=hessp) if takes_flat else flat
-
-    def wrap_preconditioner(self, given: Any) -> Any:
-        """Return a valid `preconditioner` option as one for the flat vector."""
-        return given if self.is_flat else self._change().preconditioner(given)
-
     def restore(self, result: OptimizeResult) -> OptimizeResult:
         """Give the user's form to those fields of `result` that have an entry for each variable."""
         if not self.is_flat:
@@ -145,13 +86,8 @@ class Layout(NamedTuple):
                 result.active_mask = result.active_mask.reshape(self.shape + parts)
         return result
 
-    def _change(self) -> Change:
-        def gradient(given: Any, source: str) -> np.ndarray:
-            return self.flatten(given, f"{source} returned")
-
-        return Change(self.unflatten, gradient, self._wrap_operator)
-
-    def _wrap_operator(self, matrix: Any, source: str) -> Any:
+    def flatten_matrix(self, matrix: Any, source: str) -> Any:
+        """Return a matrix or an operator from `source` as one that acts on the flat vector."""
         entries = math.prod(self.shape)
         if not hasattr(matrix, "matvec") and not hasattr(matrix, "tocsr") and matrix is not None:
             matrix = as_array(matrix)
@@ -159,11 +95,9 @@ class Layout(NamedTuple):
                 matrix = matrix.reshape(entries, entries)
         if not self.is_complex or getattr(matrix, "shape", None) == (self.size, self.size):
             return matrix
-        action: Callable[[Any], Any]
-        if isinstance(matrix, np.ndarray) and matrix.shape == (entries, entries):
-            action = matrix.dot
-        else:
-            action = as_action(matrix, entries, source)
+        # as_action would refuse a complex array.
+        is_array = isinstance(matrix, np.ndarray) and matrix.shape == (entries, entries)
+        action = matrix.dot if is_array else as_action(matrix, entries, source)
 
         def matvec(v: Array) -> Any:
             z: Any = np.ascontiguousarray(v).reshape(-1).view(np.complex128)
