@@ -4,13 +4,16 @@ import threading
 
 import pytest
 
-from negcurv.backend.threads import ThreadTeam
+from negcurv.backend.space import Space
+from negcurv.backend.threads import PER_THREAD, BlockSweeper
+
+SPACE = Space(2 * PER_THREAD)
 
 
 def test_an_error_in_a_worker_reaches_the_caller():
     begun = threading.Event()
 
-    def work(thread):
+    def work(partial, counters, thread):
         if thread:
             begun.set()
             raise IndexError("in a worker")
@@ -18,13 +21,13 @@ def test_an_error_in_a_worker_reaches_the_caller():
         return False
 
     with pytest.raises(IndexError, match="in a worker"):
-        ThreadTeam(2).run(work)
+        BlockSweeper(SPACE, 2, 1).sweep(work)
 
 
 def test_the_caller_waits_for_work_that_a_worker_has_begun():
     begun, release, done = threading.Event(), threading.Event(), []
 
-    def work(thread):
+    def work(partial, counters, thread):
         if thread:
             begun.set()
             done.append(release.wait(60))
@@ -33,7 +36,7 @@ def test_the_caller_waits_for_work_that_a_worker_has_begun():
             threading.Timer(0.01, release.set).start()
         return False
 
-    team = ThreadTeam(2)
-    team.run(work)
+    sweeper = BlockSweeper(SPACE, 2, 1)
+    sweeper.sweep(work)
     assert done == [True]
-    team.close()
+    sweeper.close()

@@ -39,24 +39,51 @@ class BlockSweeper:
 
     Attributes
     ----------
+    threads : int
+        How many there are: the caller's, and the workers.
     partial : ndarray
         A row of `width` sums for each block.
     """
 
     def __init__(self, space: Space, threads: int, width: int):
-        self.team = ThreadTeam(max(1, min(threads or usable_cores(), space.n // PER_THREAD)))
+        self.threads = max(1, min(threads or usable_cores(), space.n // PER_THREAD))
         self.partial = np.zeros((max(1, -(-space.n // BLOCK)), width))
+        self._pool: Any = None
+        # Once the main thread has ended, Python refuses new pools, and thread 0 does it all.
+        with contextlib.suppress(RuntimeError):
+            # Not numba's threads: each of its layers is unsafe across threads or after a fork.
+            from concurrent.futures import ThreadPoolExecutor
+
+            self._pool = ThreadPoolExecutor(self.threads)
 
     def sweep(self, kernel: Callable[..., bool], *args: Any) -> Array:
         """Call ``kernel(*args, partial, counters, thread)`` on each thread. Return the sums.
 
-        The kernel sweeps the blocks that `next_block` gives it, and then returns `all_swept`.
+        The kernel sweeps the blocks that `next_block` gives it, and then returns `all_swept`. The
+        caller is thread 0, and takes over what the others have not begun. If they are not done by
+        then, it sleeps until they return, which leaves its core to them. It raises what any raises.
         """
         # The blocks taken from each thread's range, then those finished. They are new each time,
         # so that a thread which wakes too late finds nothing left to do.
-        counters = np.zeros(self.team.size + 1, np.int64)
-        self.team.run(functools.partial(kernel, *args, self.partial, counters))
+        counters = np.zeros(self.threads + 1, np.int64)
+        work, workers = functools.partial(kernel, *args, self.partial, counters), []
+        try:
+            with contextlib.suppress(RuntimeError):
+                for thread in range(1, self.threads if self._pool else 1):
+                    workers.append(self._pool.submit(work, thread))
+            if not work(0):
+                for worker in workers:
+                    if not worker.cancel():
+                        worker.result()
+        except BaseException:
+            self.close()  # Wait for the threads, which may still be using the vectors.
+            raise
         return self.partial.sum(axis=0)
+
+    def close(self) -> None:
+        """Stop the workers."""
+        if self._pool:
+            self._pool.shutdown()
 
 
 @subroutine
@@ -80,41 +107,3 @@ def all_swept(counters: Any, blocks: int, thread: int, swept: int) -> bool:
     while spins and fetch_add(finished, 0) < blocks:
         spins -= 1
     return spins > 0
-
-
-class ThreadTeam:
-    """The calling thread, and `size` - 1 workers."""
-
-    def __init__(self, size: int):
-        self.size = size
-        self._pool: Any = None
-        # Once the main thread has ended, Python refuses new pools, and work(0) does it all.
-        with contextlib.suppress(RuntimeError):
-            # Not numba's threads: each of its layers is unsafe across threads or after a fork.
-            from concurrent.futures import ThreadPoolExecutor
-
-            self._pool = ThreadPoolExecutor(size)
-
-    def run(self, work: Callable[[int], bool]) -> None:
-        """Call `work(thread)` on each thread, and raise what any raises.
-
-        `work(0)` takes over what the others have not begun, and says whether all is done. If not,
-        this thread sleeps until the workers return, which leaves its core to them.
-        """
-        try:
-            workers = []
-            with contextlib.suppress(RuntimeError):
-                for thread in range(1, self.size if self._pool else 1):
-                    workers.append(self._pool.submit(work, thread))
-            if not work(0):
-                for worker in workers:
-                    if not worker.cancel():
-                        worker.result()
-        except BaseException:
-            self.close()  # Wait for the threads, which may still be using the vectors.
-            raise
-
-    def close(self) -> None:
-        """Stop the workers."""
-        if self._pool:
-            self._pool.shutdown()

@@ -188,7 +188,7 @@ class ConjugateGradient:
     def close(self) -> None:
         """Stop the threads."""
         if self._blocks:
-            self._blocks.sweeper.team.close()
+            self._blocks.sweeper.close()
 
     def _use(self, inverse: Inverse) -> None:
         c, self._inverse = self._state, inverse

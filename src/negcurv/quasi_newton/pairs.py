@@ -71,7 +71,7 @@ class Pairs:
         self._space, self._sweeper = space, None
         if needs_blocks(space):
             self._sweeper = BlockSweeper(space, threads, OWN_SUMS + 2 * width)
-            self._scratch = np.empty((self._sweeper.team.size, min(n, TILE)))
+            self._scratch = np.empty((self._sweeper.threads, min(n, TILE)))
 
     def add(self, x: Array, g: Array, new_x: Array, new_g: Array) -> bool:
         """Take in a step, and say whether it gave a pair. If so, Sᵀ `new_g` is now known."""
@@ -202,7 +202,7 @@ class Pairs:
     def close(self) -> None:
         """Stop the threads."""
         if self._sweeper:
-            self._sweeper.team.close()
+            self._sweeper.close()
 
     def _advance_in_blocks(self, address: int, _: Any, stage: int, swept: bool, *rest: Any) -> Sums:
         """Do what the kernel `advance` does, on threads or over several processes."""
