@@ -203,8 +203,9 @@ class Call:
     def _answer(self, result: OptimizeResult, run: Run) -> Answer:
         """Return what `hess_inv` starts from: all that `run` knew."""
         given, x, start = self.given, result["x"], self.kept_start
-        if run.hessian.differenced and (given.functions.hess, given.functions.hessp) != (None,) * 2:
-            given = given._replace(functions=given.functions._replace(hess=None, hessp=None))
+        functions = given.functions
+        if run.hessian.differenced and (functions.hess, functions.hessp) != (None, None):
+            given = given._replace(functions=functions._replace(hess=None, hessp=None))
         return Answer(
             given.pose,
             x,

@@ -38,7 +38,7 @@ FINDERS = ("krylov", *DENSE_FINDERS)
 
 
 @functools.cache
-def load(package: str, path: str) -> Any:
-    """Return the class that a `path` of these tables names."""
+def load_rule(path: str) -> Any:
+    """Return the class that a row's `rule` names."""
     module, name = path.split(".")
-    return getattr(importlib.import_module(f"negcurv.{package}.{module}"), name)
+    return getattr(importlib.import_module(f"negcurv.steps.{module}"), name)

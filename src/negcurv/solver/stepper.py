@@ -10,7 +10,7 @@ from negcurv.directions.pair import DescentPair, Step
 from negcurv.directions.sources import quasi_newton_pair
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.hessian.operator import Hessian
-from negcurv.methods import METHODS, load
+from negcurv.methods import METHODS, load_rule
 from negcurv.options import Options
 from negcurv.quasi_newton.lbfgs import Lbfgs
 from negcurv.steps.adaptive import Adaptive
@@ -55,7 +55,7 @@ class Stepper:
     def use_products(self, hessian: Hessian) -> None:
         """Start the rule anew, on these products."""
         tuning = self._tuning
-        self.rule = load("steps", self._method.rule)(hessian, tuning)
+        self.rule = load_rule(self._method.rule)(hessian, tuning)
         # Only a search that goes forward too finds the scale of a saddle.
         own = tuning.published_searches or type(self.rule) is Adaptive
         self._escape_rule = self.rule if own else Adaptive(hessian, tuning)
