@@ -12,10 +12,12 @@ from negcurv.backend.space import Space
 from negcurv.evaluation.box import Box
 from negcurv.evaluation.budget import Budget
 from negcurv.evaluation.differences import Axis, fit_step, is_confirmed
-from negcurv.evaluation.fitting import fit_to_gradients, fit_to_values, steps_are_confirmed
+from negcurv.evaluation.fitting import fit_to_values, steps_are_confirmed
 from negcurv.evaluation.noise import measure_noise
 from negcurv.evaluation.objective import Objective
+from negcurv.evaluation.sizes import initial_sizes
 from negcurv.hessian.differenced import FromGradients
+from negcurv.hessian.step_search import fit_products
 
 STEP = EPS ** (1 / 3)
 
@@ -102,6 +104,14 @@ def test_steps_that_suit_the_function_are_confirmed():
     assert steps_are_confirmed(objective, point, EPS * point.f)
 
 
+def fitted_diagonal(objective, point, noise=None, in_doubt=False):
+    fit = fit_products(objective, point, np.random.default_rng(0), noise, in_doubt)
+    objective.use_sizes(fit.sizes, fit.error)
+    hessian = FromGradients(objective, central=False)
+    hessian.move_to(point.x, point.g)
+    return hessian.columns(np.arange(point.x.size)).diagonal()
+
+
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("units", [UNITS, 1e3 * UNITS, np.resize(UNITS, 21)])
 def test_differences_of_g_are_fitted_for_each_variable(units, bounded):
@@ -109,17 +119,18 @@ def test_differences_of_g_are_fitted_for_each_variable(units, bounded):
     box = Box(np.full(n, -np.inf), np.zeros(n)) if bounded else None
     functions = lambda x: np.cosh(x / units + 1).sum(), lambda x: np.sinh(x / units + 1) / units
     objective, point = at(*functions, np.zeros(n), box)
-    objective.use_sizes(*fit_to_gradients(objective, point, None)[:2])
-    hessian = FromGradients(objective, central=False)
-    hessian.move_to(point.x, point.g)
-    assert_allclose(hessian.columns(np.arange(n)).diagonal() * units**2, np.cosh(1), rtol=1e-3)
+    objective.use_sizes(initial_sizes(point.x, point.f, point.g))
+    diagonal = fitted_diagonal(objective, point, in_doubt=True)
+    assert_allclose(diagonal * units**2, np.cosh(1), rtol=1e-3)
 
 
-def test_variables_that_were_not_chosen_keep_their_steps():
-    objective, point = at(cosh, lambda x: np.sinh(x / UNITS + 1) / UNITS, np.zeros(4))
+def test_only_the_steps_that_leave_a_slope_unchanged_are_lengthened():
+    units = np.array([1.0, 1e12, 1e20])
+    functions = lambda x: np.cosh(x / units + 1).sum(), lambda x: np.sinh(x / units + 1) / units
+    objective, point = at(*functions, np.zeros(3))
     before = objective.steps(point.x)
-    objective.use_sizes(fit_to_gradients(objective, point, UNITS < 1e-6).sizes)
-    assert np.array_equal(np.isclose(objective.steps(point.x) / before, 1), UNITS > 1e-6)
+    assert_allclose(fitted_diagonal(objective, point) * units**2, np.cosh(1), rtol=1e-3)
+    assert np.array_equal(objective.steps(point.x) == before, units == 1)
 
 
 X = np.array([0.5, 1.0, 2.0])
@@ -132,10 +143,7 @@ def test_differences_of_a_noisy_gradient_get_steps_that_stand_clear_of_the_noise
     objective, point = at(
         lambda x: np.cosh(x).sum(), lambda x: np.sinh(x) + level * errors(x)[1:], x
     )
-    objective.use_sizes(*fit_to_gradients(objective, point, None, np.full(3, level))[:2])
-    hessian = FromGradients(objective, central=False)
-    hessian.move_to(point.x, point.g)
-    assert_allclose(hessian.columns(np.arange(3)).diagonal(), np.cosh(x), rtol=0.15)
+    assert_allclose(fitted_diagonal(objective, point, np.full(3, level)), np.cosh(x), rtol=0.15)
 
 
 @pytest.mark.parametrize("level", [1e-10, 1e-4])

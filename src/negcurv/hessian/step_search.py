@@ -12,9 +12,11 @@ import numpy as np
 
 from negcurv.backend.compiled import EPS, Array
 from negcurv.backend.space import Space
-from negcurv.evaluation.box import without
+from negcurv.evaluation.box import Mask, without
+from negcurv.evaluation.fitting import Fit
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.hessian.differenced import FromGradients, Steps
+from negcurv.tuning import DEFAULT
 
 #: The ratio of one step to the next. If it were whole, mere rounding could agree exactly.
 RATIO = math.exp(1.5)
@@ -22,6 +24,8 @@ RATIO = math.exp(1.5)
 _LONGEST = 0.25
 # Products that agree this well do not do so by chance, so the search ends once they get worse.
 _CONFIRMED = 1e-3
+# A change or an error below this part of a quantity hardly shows in it.
+_HARDLY = 0.03
 
 
 def usual_step(objective: Objective) -> float:
@@ -37,25 +41,69 @@ def search_along_vector(
     random: np.random.Generator,
     thorough: bool = False,
     even: bool = False,
+    in_noise: bool = False,
 ) -> Steps:
     """Return the best multiple of the variables' sizes. It usually takes 8 calls of `jac`.
 
     The error is that of H in units of those sizes. A `thorough` search does not settle for the
-    usual error, which long steps beat by far where f is nearly quadratic.
+    usual error, which long steps beat by far where f is nearly quadratic. One for a gradient that
+    is known to be `in_noise` settles for two digits.
     """
     space, sizes = objective.space, _sizes(objective, point.x, even)
-    v = sizes * random.choice([-1.0, 1.0], space.n)
-
-    # The rows of variables that are pressed on a bound need not be finite.
-    pressed = objective.box.binding(point.x, point.g) if objective.box else np.zeros(v.size, bool)
-    v[pressed] = 0.0
+    pressed = _pressed(objective, point)
+    v = without(pressed, sizes * random.choice([-1.0, 1.0], space.n))
 
     def measure(step: float) -> Array:
         return without(pressed, sizes * _product(objective, point, step * sizes, v))
 
-    ladder = _Ladder(objective, not _is_repeatable(objective, point, v), thorough)
-    step, error = ladder.climb(measure, 1e4 * EPS)
+    noisy = in_noise or not _is_repeatable(objective, point, v)
+    step, error = _Ladder(objective, noisy, thorough, in_noise).climb(measure, 1e4 * EPS)
     return Steps(step * sizes, error)
+
+
+@np.errstate(all="ignore")
+def fit_products(
+    objective: Objective,
+    point: Point,
+    random: np.random.Generator,
+    noise: Array | None,
+    in_doubt: bool,
+) -> Fit:
+    """Return sizes for a run's products, from a search if the steps in use do not hold.
+
+    They must stand clear of the `noise` in g, and if `in_doubt` a longer step must confirm them.
+    One that leaves its variable's slope unchanged is taken relative to |f / gᵢ| instead. That is
+    the variable's true size, if the slope then still hardly changes.
+    """
+    x, g, box, space = point.x, point.g, objective.box, objective.space
+    pressed, relative = _pressed(objective, point), objective.relative_step()
+
+    def change_over(lengths: Array) -> Array:
+        step = without(pressed, np.copysign(lengths, -g))
+        ahead = objective.probe_gradient(x + (box.inwards(x, step, 2.0) if box else step))
+        return without(pressed, np.abs(ahead - g))
+
+    steps, error = objective.steps(x), objective.difference_error
+    change = change_over(steps)
+    in_noise = noise is not None and space.any(bool((noise > _HARDLY * change)[~pressed].any()))
+    if in_doubt and not in_noise:
+        gap = change_over(RATIO * steps) / RATIO - change
+        in_doubt = not space.norm(gap * steps) < _CONFIRMED * space.norm(change * steps)
+    if in_noise or in_doubt:
+        found = search_along_vector(objective, point, random, in_noise=in_noise)
+        # Long steps across kinks agree roughly too, so only noise excuses a rough agreement.
+        if found.error < (DEFAULT.largest_product_error if in_noise else _CONFIRMED):
+            # Where g has the error ε, central steps are ε^(1/3) and err by ε^(2/3). Forward ones
+            # are √ε, and err by that. Measured noise does more harm than truncation, though.
+            shorter = 1.0 if in_noise else found.error**0.25
+            change *= shorter * found.lengths / steps
+            steps, error = shorter * found.lengths, found.error / shorter
+    longer = relative * np.abs(point.f / g)
+    short = ~pressed & (change <= 1e4 * objective.precision * np.abs(g))
+    short &= (steps < longer) & (longer < math.inf)
+    if space.any(bool(short.any())):
+        short &= change_over(np.where(short, longer, 0.0)) < _HARDLY * np.abs(g)
+    return Fit(objective.sizes.with_steps(x, relative, np.where(short, longer, steps)), error)
 
 
 def search_for_check(
@@ -105,10 +153,10 @@ def search_by_column(
 class _Ladder:
     """Relative steps that are the usual one times a power of `RATIO`, which is their rung."""
 
-    def __init__(self, objective: Objective, noisy: bool, thorough: bool):
+    def __init__(self, objective: Objective, noisy: bool, thorough: bool, rough: bool = False):
         self._space: Space = objective.space
         self._usual, self._noisy = usual_step(objective), noisy
-        self._enough = 10 * EPS if thorough else 100 * self._usual**2
+        self._enough = 10 * EPS if thorough else 10 * _CONFIRMED if rough else 100 * self._usual**2
         # The rungs beyond the longest step, and those that may pass without a gain.
         self._extra_rungs, self._misses = (10, 2) if thorough else (0, 0)
 
@@ -162,6 +210,12 @@ def _sizes(objective: Objective, x: Array, even: bool = False) -> Array:
     if box := objective.box:
         np.minimum(sizes, box.upper - box.lower, out=sizes, where=~box.fixed)
     return sizes
+
+
+def _pressed(objective: Objective, point: Point) -> Mask:
+    """Return the variables that are pressed on a bound, whose rows need not be finite."""
+    box = objective.box
+    return box.binding(point.x, point.g) if box else np.zeros(point.x.size, bool)
 
 
 def _product(objective: Objective, point: Point, lengths: Array, v: Array) -> Array:

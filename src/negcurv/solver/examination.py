@@ -6,14 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from negcurv.backend.compiled import EPS
-from negcurv.evaluation.box import Mask
 from negcurv.evaluation.derivatives import products_agree
-from negcurv.evaluation.fitting import fit_to_gradients, fit_to_values, steps_are_confirmed
+from negcurv.evaluation.fitting import fit_to_values, steps_are_confirmed
 from negcurv.evaluation.noise import NO_NOISE, measure_noise
 from negcurv.evaluation.objective import Point
 from negcurv.evaluation.sizes import sizes_at
 from negcurv.hessian.differenced import FromGradients
-from negcurv.hessian.step_search import search_for_check
+from negcurv.hessian.step_search import fit_products, search_for_check
 from negcurv.krylov.check import Cause, Inconclusive, NegativeCurvature, Verified
 from negcurv.options import Stream
 from negcurv.second_order.curvature import Curvature
@@ -49,8 +48,6 @@ class Examination:
         self.evidence = Evidence(False, setting.record.nit >= objective.budget.maxiter)
         self.curvature: Curvature | None = None
         self.newton: NewtonStep | None = None
-        # The variables whose differences are in doubt, where None means all.
-        self._doubted: Mask | None = None
         # The products of a measurement of H, which count as the check's once it uses them.
         self._measured_products = self._resizings = 0
 
@@ -165,16 +162,20 @@ class Examination:
         evidence.lower_point = self._has_lower_point()
 
     def _fit_differences(self) -> None:
-        objective, hessian, _, schedule, record, options, _, _ = self._setting
+        objective, hessian, _, schedule, record, options, streams, _ = self._setting
         point, evidence = self.point, self.evidence
         if not (self._tuning.adapts_sizes and (objective.differenced or hessian.differenced)):
             evidence.differences_fitted = True
             return
         error = findings.value_error(objective, point, schedule.noise)
         if not objective.differenced:
-            chosen = None if evidence.stalled else self._doubted
+            # Rows that are zero or rounding are no reason to change the steps of the others.
+            spoilt = (
+                not self.curvature or self.curvature.model.error > self._tuning.largest_tolerance
+            )
             noise = schedule.noise.gradient if self._knows_noise() else None
-            fit = fit_to_gradients(objective, point, chosen, noise)
+            in_doubt = evidence.differences_in_doubt and spoilt
+            fit = fit_products(objective, point, streams[Stream.AUDIT], noise, in_doubt)
         elif self._knows_noise():
             negligible = self._tuning.parabola_error * self._scale()
             fit = fit_to_values(objective, point, error, negligible)
@@ -306,8 +307,8 @@ class Examination:
         spoilt = model.error > self._tuning.largest_tolerance and not model.is_whole
         evidence.noisy_products = in_noise and spoilt and self._tuning.adapts_sizes
         # Doubts that one fit has not cleared come from H itself, and only a stall reopens them.
-        self._doubted = None if schedule.dates.has_fitted else self.curvature.doubts(self.point)
-        evidence.hessian_measured, evidence.differences_in_doubt = True, self._doubted is not None
+        doubted = None if schedule.dates.has_fitted else self.curvature.doubts(self.point)
+        evidence.hessian_measured, evidence.differences_in_doubt = True, doubted is not None
 
     def _resizes(self) -> bool:
         """Take the sizes from the iterate and its H, and say whether they were wrong."""
