@@ -88,6 +88,8 @@ class Tuning:
     negligible_curvature: float = 1e-3
     #: If the check's least Ritz value is this many times its shift, no eigenvalue lies near 0.
     clear_curvature: float = 4
+    #: On a complete factor, even an old one, a check with no shift ends within these iterations.
+    unshifted_iterations: int = 20
     #: Below its tolerance the check may take these iterations, and this part of the run's cost.
     deep_iterations: int = 5
     deep_share: float = 0.04

@@ -7,7 +7,7 @@ import pytest
 from contract.capped import assert_at, calls, lbfgsb, reference, run
 from scipy.special import expit
 
-from negcurv import Status
+from negcurv import Status, minimize
 
 
 @pytest.mark.parametrize("seed", [None, *range(4)])
@@ -98,3 +98,35 @@ def test_entries_of_jac_that_are_set_to_zero_are_named(n, frozen):
     assert result.status is Status.BAD_DERIVATIVES, result.message
     assert "equal bounds" in result.message.lower()
     assert set(map(str, frozen)) <= set(re.findall(r"(?<![\d.-])\d+", result.message))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_function_that_is_constant_but_for_rounding_needs_no_search_for_steps(seed):
+    random = np.random.default_rng(seed)
+    x0, weights = random.uniform(-1, 1, (2, 6))
+
+    def jac(x):
+        return 1e-15 * np.sin(1e12 * (x - x0) @ weights) * weights * (np.abs(x - x0).max() > 1e-6)
+
+    result = run(lambda x: -3.0, x0, 100, jac)
+    assert result.success
+    assert np.array_equal(result.x, x0)
+    assert calls(result) <= 6 + 14
+
+
+def test_a_strong_cubic_term_does_not_put_the_gradient_in_doubt():
+    def both(x):
+        return 100 * (x[0] ** 2 + x[0] ** 3), 100 * (2 * x + 3 * x**2)
+
+    result = minimize(both, [0.0], jac=True)
+    assert result.second_order == "verified"
+    assert result.nfev == 3  # The start, H, and one random step.
+
+
+@pytest.mark.parametrize("n", [3, 100])
+def test_given_products_that_change_fast_are_confirmed_in_a_few_calls(n):
+    x0 = np.linspace(1e-3, 2e-3, n)
+    given = {"jac": lambda x: 4 * (x - 1) ** 3, "hessp": lambda x, v: 12 * (x - 1) ** 2 * v}
+    result = minimize(lambda x: np.sum((x - 1) ** 4), 1 + x0, gtol=1e-5, **given)
+    assert result.second_order == "verified"
+    assert result.njev <= 3

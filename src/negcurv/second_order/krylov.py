@@ -182,7 +182,7 @@ class KrylovModel:
 
     def _passes_unshifted(self, b: Array, active: Mask | None, scale: Array | None) -> bool:
         """Say whether CG shows at once, on a complete factor, that H needs no shift."""
-        preconditioners, limit = self._preconditioners, self._tuning.deep_iterations
+        preconditioners, limit = self._preconditioners, self._tuning.unshifted_iterations
         preconditioners.improve(self._point, active, 0.0, 0)
         if preconditioners.current(self._point, active, 0).origin is not Origin.COMPLETE_FACTOR:
             return False

@@ -50,7 +50,7 @@ class Trials(NamedTuple):
             )
             if trials and 0 < gain <= self.least * cut * cut:
                 return None
-            alpha /= min(cut, _MOST_CUT) if trials else _USUAL_CUT
+            alpha /= min(max(cut, _USUAL_CUT), _MOST_CUT) if trials else _USUAL_CUT
         return None
 
     def minimize_along(self, d: Array) -> tuple[Array, float] | None:

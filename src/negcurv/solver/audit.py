@@ -80,6 +80,8 @@ class Probe(NamedTuple):
 
     gradient: bool
     error: float
+    #: The largest |gᵢ sᵢ| at the end of the step s.
+    change: float = math.inf
 
 
 @np.errstate(all="ignore")
@@ -95,50 +97,56 @@ def probe_derivatives(
 
     g may have a `harmless` error. With no finite gradient at that step, neither is confirmed.
     """
-    space, x = objective.space, point.x
-    step = np.copysign(length / 2, signs := random.uniform(-length / 2, length / 2, x.size))
-    step += signs
-    del signs
-    step *= objective.sizes.at(x)
-    step[~model.free] = 0.0
-    if objective.box:
-        step = objective.box.inwards(x, step, 1.0)
-    ahead = objective.probe(objective.box.project(x + step) if objective.box else x + step)
-    if not (math.isfinite(ahead.f) and objective.differentiate_probe(ahead)):
+    space = objective.space
+    if not (found := _random_neighbour(objective, point, random, length, model.free)):
         return Probe(False, math.inf)
-    np.subtract(ahead.x, x, out=step)
-    error = _trapezoid_error(space, point, ahead, step) + objective.value_precision * abs(point.f)
-    holds = error <= harmless * space.norm(step) and not space.any(not model.free.all())
-    predicted, gap = model.product(step), np.subtract(ahead.g, point.g, out=step)
+    ahead, step = found
+    predicted, gap = model.product(step), ahead.g - point.g
     gap -= predicted
+    # With H, the trapezoidal rule becomes exact for a cubic.
+    error = abs(_trapezoid_error(space, point, ahead, step) + space.dot(gap, step) / 6)
+    rounding = objective.value_precision * abs(point.f)
+    holds = error + rounding <= harmless * space.norm(step) and not space.any(not model.free.all())
     for v in (predicted, gap):
         v[~model.free] = 0.0
         v *= 1.0 if model.scale is None else model.scale
     size, wrong = space.norm_of(predicted, math.inf), space.norm_of(gap, math.inf)
-    return Probe(holds, wrong / size if size else math.inf if wrong else 0.0)
+    change = space.norm_of(np.multiply(ahead.g, step, out=step), math.inf)
+    return Probe(holds, wrong / size if size else math.inf if wrong else 0.0, change)
 
 
 def _trapezoid_holds(
     objective: Objective, point: Point, random: np.random.Generator, noise: Noise, atol: float
 ) -> bool:
     """Say whether g predicts the change in f over one short random step, which takes one call."""
-    space, x = objective.space, point.x
-    step = (random.random(x.size) - 0.5) * objective.sizes.at(x)
-    step *= 4 * EPS ** (1 / 3)
-    if objective.box:
-        step = objective.box.inwards(x, step, 1.0)
-    ahead = objective.probe(objective.box.project(x + step) if objective.box else x + step)
-    if not (math.isfinite(ahead.f) and objective.differentiate_probe(ahead)):
+    if not (found := _random_neighbour(objective, point, random, 2 * EPS ** (1 / 3))):
         return False
-    np.subtract(ahead.x, x, out=step)
+    space, (ahead, step) = objective.space, found
     error = 10 * objective.value_precision * abs(point.f) + DEVIATIONS * noise.in_value(point.f)
-    allowed = atol * space.norm(step)
-    return _trapezoid_error(space, point, ahead, step) <= allowed + error
+    return abs(_trapezoid_error(space, point, ahead, step)) <= atol * space.norm(step) + error
+
+
+def _random_neighbour(
+    objective: Objective,
+    point: Point,
+    random: np.random.Generator,
+    length: float,
+    moved: Mask | bool = True,
+) -> tuple[Point, Array] | None:
+    """Return a point at about this relative `length` and the step to it, if f and g are finite."""
+    x, box = point.x, objective.box
+    step = random.uniform(-length / 2, length / 2, x.size)
+    step += np.copysign(length / 2, step)
+    step *= objective.sizes.at(x)
+    step *= moved
+    ahead = objective.probe(box.project(x + box.inwards(x, step, 1.0)) if box else x + step)
+    if not (math.isfinite(ahead.f) and objective.differentiate_probe(ahead)):
+        return None
+    return ahead, np.subtract(ahead.x, x, out=step)
 
 
 def _trapezoid_error(space: Space, old: Point, new: Point, step: Array) -> float:
-    predicted = 0.5 * (space.dot(old.g, step) + space.dot(new.g, step))
-    return abs(new.f - old.f - predicted)
+    return new.f - old.f - 0.5 * (space.dot(old.g, step) + space.dot(new.g, step))
 
 
 def _wrong_entries(suspects: np.ndarray, n: int, is_right: Callable[[Mask], bool]) -> Iterator[int]:

@@ -20,7 +20,7 @@ from negcurv.second_order.model import change_over
 from negcurv.second_order.trial import Trials
 from negcurv.solver import findings, stopping
 from negcurv.solver.audit import audit, probe_derivatives
-from negcurv.solver.newton_step import Context, NewtonStep, NewtonsTest
+from negcurv.solver.newton_step import ROUNDING, Context, NewtonStep, NewtonsTest
 from negcurv.solver.setting import Setting
 from negcurv.solver.stopping import Action, Evidence, NewtonTest, decide
 from negcurv.steps.line_function import Obstacle
@@ -241,17 +241,26 @@ class Examination:
         probe = probe_at(tuning.long_step if hessian.differenced else tuning.short_probe)
         evidence.gradient_confirmed = probe.gradient
         if not isinstance(hessian, FromGradients):
-            evidence.products_in_doubt = not (
-                probe.error <= tuning.given_product_error or self._products_agree()
-            )
+            # Near a singular minimizer H changes fast, and that error shrinks with the step.
+            allowed = tuning.given_product_error
+            if probe.error > allowed:
+                probe = probe_at(max(0.1 * tuning.short_probe * allowed / probe.error, ROUNDING))
+            evidence.products_in_doubt = not (probe.error <= allowed or self._products_agree())
             return
         holds = probe.error <= tuning.largest_product_error
+        negligible = tuning.negligible_gain * abs(point.f)
+        if not holds and probe.change <= negligible and probe_at(0.5).change <= negligible:
+            return  # f is constant but for rounding, so no step would show more.
         # H may only change fast. An inner solve, once woken, would spoil a short step too.
         if not holds and model.zero_rows is None and model.error <= tuning.negligible_curvature:
             holds = probe_at(tuning.short_probe).error <= tuning.largest_product_error
         is_clear = model.is_whole and model.check(None, False) == Verified(0.0)
         noisy = model.error > tuning.negligible_curvature
         if holds and (is_clear or not noisy):
+            return
+        if evidence.newton and evidence.newton.running_off:
+            # H fades along the way, so no step of a difference would be confirmed.
+            evidence.unconfirmed_products = not holds
             return
         steps = search_for_check(objective, point, random, noisy)
         unconfirmed = steps.error > tuning.largest_product_error
@@ -363,9 +372,12 @@ class Examination:
         before, self._measured_products = budget.products - self._measured_products, 0
         self.evidence.strict_check_failed = False
         try:
-            self.evidence.verdict = self.curvature.check(self.point, strict)
+            verdict = self.curvature.check(self.point, strict)
         finally:
             budget.count_as_check(budget.products - before)
+        if isinstance(verdict, Verified) and self.evidence.unconfirmed_products:
+            verdict = Inconclusive(Cause.NOISY_PRODUCTS, verdict.faint)
+        self.evidence.verdict = verdict
 
     def _forget_hessian(self) -> None:
         evidence, self.curvature = self.evidence, None

@@ -35,7 +35,7 @@ _VERDICTS = {
 _CAUSES = {
     Cause.BUDGET: "It ran out of time, calls or products: raise the budgets.",
     Cause.ITERATION_LIMIT: "It reached its limit of iterations: give a preconditioner.",
-    Cause.NOISY_PRODUCTS: "The Hessian products are too noisy: give jac or hessp.",
+    Cause.NOISY_PRODUCTS: "The Hessian products are too noisy: give exact derivatives, in float64.",
     Cause.UNCONFIRMED_CURVATURE: "It met negative curvature, along which f did not fall enough.",
     Cause.DEGENERATE_BOUNDS: "It met negative curvature, which a bound with a multiplier of about"
     " zero blocks.",

@@ -164,6 +164,7 @@ class Evidence:
     #: The gradient is down to its noise, which spoils its differences for CG.
     noisy_products: bool = False
     products_in_doubt: bool = False
+    unconfirmed_products: bool = False
     #: The products are not those of the true Hessian.
     wrong_products: bool = False
     newton: NewtonTest | None = None
@@ -269,7 +270,7 @@ def _at_stationary_point(e: Evidence, policy: Policy) -> Action:
         return Action.RECHECK_CURVATURE
     # A wrong gradient can vanish too, and wrong products can leave the check undecided.
     trusted = e.gradient_confirmed and isinstance(verdict, Verified)
-    due = e.audit_due or (policy.audits and not trusted)
+    due = (e.audit_due or policy.audits) and not trusted
     return Action.AUDIT if due and not e.audited else Action.STOP_WITH_SUCCESS
 
 
