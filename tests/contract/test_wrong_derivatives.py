@@ -6,7 +6,7 @@ from contract.cases import ROSENBROCK, WELLS, Q, Spy, assert_honest, assert_solv
 
 import negcurv
 from negcurv import Status
-from negcurv.solver.audit import probe_derivatives
+from negcurv.solver.products import probe_derivatives
 
 NAMES = ["fun", "jac", "hessp"]
 
@@ -117,6 +117,6 @@ def test_the_test_of_the_products_stands_in_for_the_audit_only_where_it_would_ag
         return probe_derivatives(*given)._replace(gradient=False)
 
     wrong, right = [run.status for run in runs(1e-2)], sum(run.nfev for run in runs(0.0))
-    monkeypatch.setattr("negcurv.solver.examination.probe_derivatives", unconfirmed)
+    monkeypatch.setattr("negcurv.solver.products.probe_derivatives", unconfirmed)
     assert wrong == [run.status for run in runs(1e-2)] and Status.BAD_DERIVATIVES in wrong
     assert right < sum(run.nfev for run in runs(0.0))

@@ -35,7 +35,6 @@ class DenseModel:
     is_whole = True
     scale: Array | None
 
-    @np.errstate(all="ignore")
     def __init__(
         self, hessian: Hessian, point: Point, strongly_active: Mask | None, options: Options
     ):
@@ -83,7 +82,6 @@ class DenseModel:
         """Return the eigenvectors whose values are within the error, and the rows that are."""
         return self._unresolved
 
-    @np.errstate(all="ignore")
     def newton(self, active: Mask | None, g: Array, limit: int) -> DescentPair:
         """Return Newton's step, with each eigenvalue replaced by its size."""
         if (unmoved := either(self.zero_rows, self.rounding_rows)) is not None:
@@ -107,7 +105,6 @@ class DenseModel:
         curvature = float(values @ (terms * terms))
         return DescentPair(s, float(g @ s), curvature, math.hypot(*s[free]), kind, d)
 
-    @np.errstate(all="ignore")
     def check(self, active: Mask | None, strict: bool) -> Verdict:
         """Compare the least eigenvalue with the tolerance, and report any that may be negative."""
         kept, (values, vectors) = self._face(active)

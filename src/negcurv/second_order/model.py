@@ -69,8 +69,7 @@ def tolerance(absolute: float, scale: Any, typical: float, error: float, tuning:
 
     `absolute` is the most that ε may be in the user's variables. `scale` is the diagonal of S.
     """
-    with np.errstate(over="ignore"):
-        wanted = np.minimum(absolute * scale * scale, tuning.negligible_curvature * typical)
+    wanted = np.minimum(absolute * scale * scale, tuning.negligible_curvature * typical)
     return np.maximum(wanted, error * typical)
 
 

@@ -13,9 +13,9 @@ from negcurv.evaluation.box import Mask
 from negcurv.evaluation.derivatives import WRONG_SIGN, compare
 from negcurv.evaluation.noise import DEVIATIONS, Noise, measure_noise
 from negcurv.evaluation.objective import Objective, Point
-from negcurv.hessian.operator import Hessian
+from negcurv.options import Stream
 from negcurv.result import Halt, Status
-from negcurv.second_order.model import HessianModel
+from negcurv.solver.setting import Setting
 
 # A relative error this large is a fault, and not a sloppy but usable derivative.
 _GROSS_ERROR = 0.02
@@ -30,20 +30,11 @@ class Fault(NamedTuple):
     approximates: bool = False
 
 
-def audit(
-    objective: Objective,
-    hessian: Hessian | None,
-    point: Point,
-    random: np.random.Generator,
-    noise: Noise,
-    harmless: float,
-) -> Fault | None:
-    """Return the fault, if g or the products of `hessian` plainly disagree with differences.
-
-    An error in g below `harmless` is none.
-    """
-    space = objective.space
-    atol = max(harmless, _GROSS_ERROR * point.gnorm / math.sqrt(space.size))
+def audit(setting: Setting, point: Point, with_products: bool) -> Fault | None:
+    """Return the fault, if g or the products plainly disagree with differences."""
+    objective, space, noise = setting.objective, setting.objective.space, setting.schedule.noise
+    hessian, random = setting.hessian if with_products else None, setting.streams[Stream.AUDIT]
+    atol = max(setting.harmless_error(), _GROSS_ERROR * point.gnorm / math.sqrt(space.size))
     if hessian is None and (
         objective.differenced or _trapezoid_holds(objective, point, random, noise, atol)
     ):
@@ -75,58 +66,18 @@ def audit(
     return Fault(Halt(Status.BAD_DERIVATIVES, cause, remedy))
 
 
-class Probe(NamedTuple):
-    """Whether one random step confirms g, and the relative error that it shows in H."""
-
-    gradient: bool
-    error: float
-    #: The largest |gᵢ sᵢ| at the end of the step s.
-    change: float = math.inf
-
-
-@np.errstate(all="ignore")
-def probe_derivatives(
-    objective: Objective,
-    point: Point,
-    model: HessianModel,
-    random: np.random.Generator,
-    harmless: float,
-    length: float,
-) -> Probe:
-    """Say whether g and H predict f and g at a step of this relative `length`. It takes one call.
-
-    g may have a `harmless` error. With no finite gradient at that step, neither is confirmed.
-    """
-    space = objective.space
-    if not (found := _random_neighbour(objective, point, random, length, model.free)):
-        return Probe(False, math.inf)
-    ahead, step = found
-    predicted, gap = model.product(step), ahead.g - point.g
-    gap -= predicted
-    # With H, the trapezoidal rule becomes exact for a cubic.
-    error = abs(_trapezoid_error(space, point, ahead, step) + space.dot(gap, step) / 6)
-    rounding = objective.value_precision * abs(point.f)
-    holds = error + rounding <= harmless * space.norm(step) and not space.any(not model.free.all())
-    for v in (predicted, gap):
-        v[~model.free] = 0.0
-        v *= 1.0 if model.scale is None else model.scale
-    size, wrong = space.norm_of(predicted, math.inf), space.norm_of(gap, math.inf)
-    change = space.norm_of(np.multiply(ahead.g, step, out=step), math.inf)
-    return Probe(holds, wrong / size if size else math.inf if wrong else 0.0, change)
-
-
 def _trapezoid_holds(
     objective: Objective, point: Point, random: np.random.Generator, noise: Noise, atol: float
 ) -> bool:
     """Say whether g predicts the change in f over one short random step, which takes one call."""
-    if not (found := _random_neighbour(objective, point, random, 2 * EPS ** (1 / 3))):
+    if not (found := random_neighbour(objective, point, random, 2 * EPS ** (1 / 3))):
         return False
     space, (ahead, step) = objective.space, found
     error = 10 * objective.value_precision * abs(point.f) + DEVIATIONS * noise.in_value(point.f)
-    return abs(_trapezoid_error(space, point, ahead, step)) <= atol * space.norm(step) + error
+    return abs(trapezoid_error(space, point, ahead, step)) <= atol * space.norm(step) + error
 
 
-def _random_neighbour(
+def random_neighbour(
     objective: Objective,
     point: Point,
     random: np.random.Generator,
@@ -145,7 +96,7 @@ def _random_neighbour(
     return ahead, np.subtract(ahead.x, x, out=step)
 
 
-def _trapezoid_error(space: Space, old: Point, new: Point, step: Array) -> float:
+def trapezoid_error(space: Space, old: Point, new: Point, step: Array) -> float:
     return new.f - old.f - 0.5 * (space.dot(old.g, step) + space.dot(new.g, step))
 
 

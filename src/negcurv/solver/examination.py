@@ -6,21 +6,20 @@ from collections.abc import Callable
 import numpy as np
 
 from negcurv.backend.compiled import EPS
-from negcurv.evaluation.derivatives import products_agree
 from negcurv.evaluation.fitting import fit_to_values, steps_are_confirmed
 from negcurv.evaluation.noise import NO_NOISE, measure_noise
 from negcurv.evaluation.objective import Point
 from negcurv.evaluation.sizes import sizes_at
 from negcurv.hessian.differenced import FromGradients
-from negcurv.hessian.step_search import fit_products, search_for_check
+from negcurv.hessian.step_search import fit_products
 from negcurv.krylov.check import Cause, Inconclusive, NegativeCurvature, Verified
 from negcurv.options import Stream
 from negcurv.second_order.curvature import Curvature
-from negcurv.second_order.model import change_over
+from negcurv.second_order.model import HessianModel, change_over
 from negcurv.second_order.trial import Trials
-from negcurv.solver import findings, stopping
-from negcurv.solver.audit import audit, probe_derivatives
-from negcurv.solver.newton_step import ROUNDING, Context, NewtonStep, NewtonsTest
+from negcurv.solver import findings, products, stopping
+from negcurv.solver.audit import audit
+from negcurv.solver.newton_step import Context, NewtonStep, NewtonsTest
 from negcurv.solver.setting import Setting
 from negcurv.solver.stopping import Action, Evidence, NewtonTest, decide
 from negcurv.steps.line_function import Obstacle
@@ -51,6 +50,7 @@ class Examination:
         # The products of a measurement of H, which count as the check's once it uses them.
         self._measured_products = self._resizings = 0
 
+    @np.errstate(all="ignore")
     def advance(self) -> Action:
         """Gather evidence until the run must step or end, and say how."""
         while (action := decide(self.evidence, self.policy)) in _GATHER:
@@ -62,7 +62,7 @@ class Examination:
         if gnorm > self._options.gtol:
             return
         point, evidence, schedule = self.point, self.evidence, self._schedule
-        evidence.small_gradient = not (self.policy.absolute and self._is_coarse())
+        evidence.small_gradient = not (self.policy.absolute and self._setting.is_coarse(point))
         evidence.zero_gradient = point.gnorm == 0 and not self._objective.differenced
         little_left, steps = schedule.little_is_left(point), schedule.progress.steps
         evidence.overdue = schedule.is_overdue()
@@ -76,10 +76,10 @@ class Examination:
 
     def note_step(self, old: Point, cut_short: bool, edge: Obstacle | None) -> None:
         """Add what the step from `old` has shown. It may have met the `edge` of the domain."""
-        objective, hessian, _, schedule, record, options, _, _ = self._setting
-        evidence, policy, point = self.evidence, self.policy, self.point
-        if policy.tests_change and not cut_short:
-            evidence.small_change = findings.is_small_change(objective, old, point, record, options)
+        setting, objective, schedule = self._setting, self._objective, self._schedule
+        evidence, point, record = self.evidence, self.point, setting.record
+        if self.policy.tests_change and not cut_short:
+            evidence.small_change = setting.is_small_change(old, point)
             evidence.lower_point = evidence.small_change and self._has_lower_point()
         if edge and schedule.progress.on_tail:
             little = self._tuning.tail_gain * schedule.decrease(point)
@@ -88,7 +88,7 @@ class Examination:
         # The edge of the domain explains many calls, and hinders an audit's differences.
         evidence.audit_due = schedule.audit_is_due() and not edge
         steers = objective.differenced or (
-            hessian.differenced and self._setting.steers_by_products()
+            setting.hessian.differenced and setting.steers_by_products()
         )
         if (evidence.audit_due or record.nit == 1) and steers:
             doubt = evidence.audit_due or findings.looks_like_float32(objective, point)
@@ -102,21 +102,22 @@ class Examination:
         evidence.lower_point = self._has_lower_point()
         self._forget_hessian()
 
-    def note_outcome(self, action: Action, succeeded: bool) -> None:
-        """Note how an action of the run's turned out: the one that led here, if it `succeeded`."""
-        evidence = self.evidence
-        if action is Action.EXTRAPOLATE:
-            evidence.extrapolation_due = False
-        elif action is Action.NEWTON_STEP and succeeded:
-            evidence.newton_recovery = True
-        elif action is Action.NEWTON_STEP:
-            evidence.newton_step_failed = True
-        else:
-            verdict = evidence.verdict
-            assert isinstance(verdict, NegativeCurvature)
-            degenerate = findings.touches_bounds(self._objective, self.point, verdict.d.vector != 0)
-            cause = Cause.DEGENERATE_BOUNDS if degenerate else Cause.UNCONFIRMED_CURVATURE
-            evidence.verdict, evidence.strict_check_failed = Inconclusive(cause), verdict.strict
+    def note_extrapolation(self) -> None:
+        """Note that the run has followed its ray."""
+        self.evidence.extrapolation_due = False
+
+    def note_recovery(self, succeeded: bool) -> None:
+        """Note that Newton's step after a stall has led here, or has failed from here."""
+        self.evidence.newton_recovery |= succeeded
+        self.evidence.newton_step_failed |= not succeeded
+
+    def note_no_gain(self) -> None:
+        """Note that f did not fall along the direction that the check has found."""
+        evidence, verdict = self.evidence, self.evidence.verdict
+        assert isinstance(verdict, NegativeCurvature)
+        degenerate = findings.touches_bounds(self._objective, self.point, verdict.d.vector != 0)
+        cause = Cause.DEGENERATE_BOUNDS if degenerate else Cause.UNCONFIRMED_CURVATURE
+        evidence.verdict, evidence.strict_check_failed = Inconclusive(cause), verdict.strict
 
     def use_products(self, setting: Setting) -> None:
         """Go on with the products of another `setting`."""
@@ -139,9 +140,8 @@ class Examination:
         point, schedule = self.point, self._schedule
         least, decrease = findings.least_gain(point, self._options), schedule.decrease(point)
         if strict or schedule.progress.stalls:
-            assert self.curvature is not None
             sizes, space = self._objective.sizes.at(point.x), self._objective.space
-            rounding = EPS * min(decrease, change_over(self.curvature.model, sizes, space))
+            rounding = EPS * min(decrease, change_over(self._model, sizes, space))
             negligible = self._tuning.negligible_gain * min(decrease, abs(point.f))
             return max(least, negligible, rounding, schedule.value_noise(point.f))
         return least
@@ -194,84 +194,49 @@ class Examination:
             self._forget_hessian()
         if fit.differences:
             objective.attach_differences(point, fit.differences)
-            small = record.gnorm(point) <= options.gtol
-            evidence.small_gradient = small and not (self.policy.absolute and self._is_coarse())
+            coarse = self.policy.absolute and self._setting.is_coarse(point)
+            evidence.small_gradient = record.gnorm(point) <= options.gtol and not coarse
 
     def _audit(self) -> None:
-        objective, hessian, preconditioners, schedule, record, _, streams, _ = self._setting
-        evidence, verdict, random = self.evidence, self.evidence.verdict, streams[Stream.AUDIT]
-        schedule.note_audit()
-        preconditioners.release()
+        setting, point, evidence = self._setting, self.point, self.evidence
+        verdict, derived = evidence.verdict, setting.hessian.derived
+        self._schedule.note_audit()
+        setting.preconditioners.release()
         # Products are audited where they have led nowhere, steer the run, or have yet to meet f.
-        unconfirmed = (
-            isinstance(verdict, Inconclusive) and verdict.cause is Cause.UNCONFIRMED_CURVATURE
-        )
-        due = evidence.audit_due and (self._setting.steers_by_products() or not record.nit)
+        in_vain = isinstance(verdict, Inconclusive) and verdict.cause is Cause.UNCONFIRMED_CURVATURE
+        due = evidence.audit_due and (setting.steers_by_products() or not setting.record.nit)
         in_doubt, evidence.products_in_doubt = evidence.products_in_doubt, False
-        suspect = evidence.stalled or unconfirmed or due or in_doubt
-        products = hessian if suspect and not hessian.derived else None
-        fault = audit(
-            objective, products, self.point, random, schedule.noise, self._setting.harmless_error()
-        )
+        suspect = evidence.stalled or in_vain or due or in_doubt
+        fault = audit(setting, point, with_products=suspect and not derived)
         # Near the answer differences can take over from an approximation, such as Gauss-Newton's.
         if fault and not (fault.approximates and (evidence.stalled or in_doubt)):
             raise fault.halt
-        untested = (
-            hessian.derived and objective.budget.products > 0 and not evidence.products_tested
-        )
+        untested = derived and self._objective.budget.products > 0 and not evidence.products_tested
         evidence.wrong_products = (
-            bool(fault) or in_doubt or (untested and not self._products_agree())
+            bool(fault) or in_doubt or (untested and not products.given_agree(setting, point))
         )
         evidence.audited = True
 
-    def _products_agree(self) -> bool:
-        objective, hessian, _, schedule, _, _, streams, _ = self._setting
-        return products_agree(objective, hessian, self.point, streams[Stream.AUDIT], schedule.noise)
-
     def _test_products(self) -> None:
-        """Given products must be the true Hessian's, and differences must hold over a long step."""
-        objective, hessian = self._objective, self._setting.hessian
-        evidence, point, random = self.evidence, self.point, self._setting.streams[Stream.AUDIT]
-        assert self.curvature is not None
-        model, evidence.products_tested, tuning = self.curvature.model, True, self._tuning
-        if objective.differenced:
+        setting, point, evidence = self._setting, self.point, self.evidence
+        hessian, model, newton = setting.hessian, self._model, evidence.newton
+        evidence.products_tested = True
+        if self._objective.differenced:
             return
-        harmless = self._setting.harmless_error()
-        probe_at = functools.partial(probe_derivatives, objective, point, model, random, harmless)
-        probe = probe_at(tuning.long_step if hessian.differenced else tuning.short_probe)
-        evidence.gradient_confirmed = probe.gradient
         if not isinstance(hessian, FromGradients):
-            # Near a singular minimizer H changes fast, and that error shrinks with the step.
-            allowed = tuning.given_product_error
-            if probe.error > allowed:
-                probe = probe_at(max(0.1 * tuning.short_probe * allowed / probe.error, ROUNDING))
-            evidence.products_in_doubt = not (probe.error <= allowed or self._products_agree())
-            return
-        holds = probe.error <= tuning.largest_product_error
-        negligible = tuning.negligible_gain * abs(point.f)
-        if not holds and probe.change <= negligible and probe_at(0.5).change <= negligible:
-            return  # f is constant but for rounding, so no step would show more.
-        # H may only change fast. An inner solve, once woken, would spoil a short step too.
-        if not holds and model.zero_rows is None and model.error <= tuning.negligible_curvature:
-            holds = probe_at(tuning.short_probe).error <= tuning.largest_product_error
-        is_clear = model.is_whole and model.check(None, False) == Verified(0.0)
-        noisy = model.error > tuning.negligible_curvature
-        if holds and (is_clear or not noisy):
-            return
-        if evidence.newton and evidence.newton.running_off:
-            # H fades along the way, so no step of a difference would be confirmed.
-            evidence.unconfirmed_products = not holds
-            return
-        steps = search_for_check(objective, point, random, noisy)
-        unconfirmed = steps.error > tuning.largest_product_error
-        if unconfirmed and not noisy and findings.is_repeatable(objective, point):
-            return  # No two steps agree where H vanishes, as for x⁴ at 0, and the shortest is best.
-        if steps.error < model.error or not holds:
-            # Newton's test has tried on f what the old steps left in doubt, unless they were wrong.
-            newton = evidence.newton if holds or model.error > steps.error else None
-            self._forget_hessian()
-            hessian.use_steps(steps)
-            evidence.differences_fitted, evidence.newton = True, newton
+            test = products.examine_given(setting, point, model)
+            evidence.products_in_doubt = not test.holds
+        else:
+            running_off = newton is not None and newton.running_off
+            test = products.examine_differenced(setting, point, model, running_off)
+            evidence.unconfirmed_products = not (test.holds or test.steps)
+            if test.steps:
+                self._forget_hessian()
+                hessian.use_steps(test.steps)
+                evidence.differences_fitted = True
+                # Newton's test has tried on f what the old steps left in doubt, if they were right.
+                evidence.newton = newton if test.holds or model.error > test.steps.error else None
+        evidence.gradient_confirmed = test.gradient_confirmed
 
     def _try_curvature(self) -> None:
         objective, point, evidence = self._objective, self.point, self.evidence
@@ -279,8 +244,7 @@ class Examination:
         assert isinstance(verdict, Verified | Inconclusive)
         if self.policy.absolute or evidence.small_change:
             # Beside a curved valley of minimizers, such curvature gains what the gradient would.
-            assert self.curvature is not None
-            diagonal = self.curvature.model.diagonal
+            diagonal = self._model.diagonal
             jacobi = np.divide(point.g, diagonal, where=diagonal > 0, out=np.zeros(diagonal.size))
             left = max(self._schedule.progress.expected_gain, objective.space.dot(point.g, jacobi))
             least = max(least, left)
@@ -322,8 +286,7 @@ class Examination:
     def _resizes(self) -> bool:
         """Take the sizes from the iterate and its H, and say whether they were wrong."""
         objective, point, evidence = self._objective, self.point, self.evidence
-        assert self.curvature is not None
-        model = self.curvature.model
+        model = self._model
         if not (model.is_whole and self._tuning.adapts_sizes and self._resizings < _RESIZINGS):
             return False
         if self._schedule.is_at_pole(point):
@@ -384,6 +347,11 @@ class Examination:
         evidence.hessian_measured, evidence.newton, evidence.verdict = False, None, None
         self._setting.preconditioners.release()
 
+    @property
+    def _model(self) -> HessianModel:
+        assert self.curvature is not None
+        return self.curvature.model
+
     def _scale(self) -> float:
         return max(self._schedule.decrease(self.point), abs(self.point.f))
 
@@ -394,10 +362,6 @@ class Examination:
         return tuning.returns_to_lowest and findings.has_lower_point(
             self._objective, point, negligible
         )
-
-    def _is_coarse(self) -> bool:
-        objective, _, _, schedule, record, options, _, _ = self._setting
-        return findings.is_coarse(objective, self.point, schedule.noise, record, options.gtol)
 
     def _knows_noise(self) -> bool:
         schedule, f = self._schedule, self.point.f

@@ -11,7 +11,6 @@ from negcurv.evaluation.noise import Noise
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.options import Options
 from negcurv.result import Halt
-from negcurv.solver.record import Record
 
 
 def has_lower_point(objective: Objective, point: Point, negligible: float) -> bool:
@@ -42,18 +41,6 @@ def best_point(objective: Objective, best_iterate: Point, noise: float) -> Point
     return best
 
 
-def is_coarse(
-    objective: Objective, point: Point, noise: Noise, record: Record, gtol: float
-) -> bool:
-    """Say whether the gradient comes from differences whose error is above `gtol`."""
-    if not objective.differenced:
-        return False
-    errors = 0.5 * value_error(objective, point, noise) / objective.steps(point.x)
-    if box := objective.box:
-        errors[box.binding(point.x, point.g)] = 0.0
-    return record.norm(errors) > gtol or objective.difference_error >= 1
-
-
 def value_error(objective: Objective, point: Point, noise: Noise) -> float:
     """Return the standard deviation of f at `point`, from rounding or from measured noise."""
     return max(objective.value_precision * abs(point.f), noise.in_value(point.f))
@@ -62,18 +49,6 @@ def value_error(objective: Objective, point: Point, noise: Noise) -> float:
 def least_gain(point: Point, options: Options) -> float:
     """Return the gain that `ftol` counts as none."""
     return -math.inf if options.ftol is None else options.ftol * max(abs(point.f), 1.0)
-
-
-def is_small_change(
-    objective: Objective, old: Point, new: Point, record: Record, options: Options
-) -> bool:
-    """Say whether a step meets `ftol`, or as in SciPy's Newton-CG its mean change meets `xtol`."""
-    if old.f - new.f <= least_gain(new, options):
-        return True
-    if options.xtol is None:
-        return False
-    change = np.abs(new.x - old.x) * (record.units.unit if record.units else 1.0)
-    return objective.space.total(float(change.sum())) / objective.space.size <= options.xtol
 
 
 def touches_bounds(objective: Objective, point: Point, chosen: Mask | bool) -> bool:

@@ -85,7 +85,7 @@ class Run:
                     yield
             self._ending = messages.success(self._examine(), self.objective, self.schedule.noise)
         except Halt as halt:
-            self._ending = messages.failure(halt.with_traceback(None))
+            self._ending = messages.Ending(halt.status, str(halt.with_traceback(None)))
             self._return_to_best(halt.status)
         except StopIteration as stop:
             raise RaisedStopIteration(stop) from None
@@ -261,7 +261,7 @@ class Run:
         if self.point is old:
             self._note_stall()
             if was_stalled:
-                examination.note_outcome(Action.NEWTON_STEP, False)
+                examination.note_recovery(succeeded=False)
             return
         self.schedule.note_newton_step(newton)
         # While Newton's steps deliver what they promise, they are the only ones known to work.
@@ -269,7 +269,7 @@ class Run:
         promised = max(self._value_noise(), 0.01 * newton.decrement, EPS**2 * decrease)
         delivered = old.f - self.point.f > promised or self.point.gnorm < 0.5 * best.gnorm
         if delivered and (was_stalled or evidence.newton_recovery):
-            self._examine().note_outcome(Action.NEWTON_STEP, True)
+            self._examine().note_recovery(succeeded=True)
 
     def _follow_negative_curvature(self, examination: Examination) -> None:
         verdict, point, finder = examination.evidence.verdict, self.point, self.descent.dense
@@ -293,7 +293,7 @@ class Run:
         ):
             self.schedule.note_escape(self.record.gnorm(search.step.point))
             return self._accept(search)
-        examination.note_outcome(Action.FOLLOW_NEGATIVE_CURVATURE, False)
+        examination.note_no_gain()
 
     def _return_to_lowest(self, _: Examination) -> None:
         point, lowest = self.point, self.objective.lowest
@@ -303,7 +303,7 @@ class Run:
 
     def _extrapolate(self, examination: Examination) -> None:
         assert self.schedule.progress.ray is not None
-        examination.note_outcome(Action.EXTRAPOLATE, False)
+        examination.note_extrapolation()
         self._stepper.extrapolate(self.point, *self.schedule.progress.ray)
 
     def _use_differences(
@@ -345,7 +345,7 @@ class Run:
 
 
 def _stop_stalled(run: Run, examination: Examination) -> None:
-    raise messages.stall(examination, run.objective, run.schedule, run.record, run.options)
+    raise messages.stall(examination, run._setting())
 
 
 def _stop_at_maxiter(_: Run, examination: Examination) -> None:

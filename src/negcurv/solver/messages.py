@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 from negcurv.evaluation.noise import Noise
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.krylov.check import Cause, Inconclusive, Verified
-from negcurv.options import Options
 from negcurv.result import Halt, Status
 from negcurv.solver import stopping
 from negcurv.solver.examination import Examination
-from negcurv.solver.findings import is_coarse, value_error
+from negcurv.solver.findings import value_error
 from negcurv.solver.newton_step import gradient_noise
-from negcurv.solver.record import Record
-from negcurv.solver.schedule import Schedule
+from negcurv.solver.setting import Setting
 from negcurv.solver.stopping import Reason
 from negcurv.steps.line_function import Obstacle
 
@@ -131,28 +129,17 @@ def success(examination: Examination, objective: Objective, noise: Noise) -> End
     return Ending(Status.SUCCESS, message, label, cause, tolerance)
 
 
-def failure(halt: Halt) -> Ending:
-    """Return the ending of a run that was halted."""
-    return Ending(halt.status, str(halt))
-
-
-def stall(
-    examination: Examination,
-    objective: Objective,
-    schedule: Schedule,
-    record: Record,
-    options: Options,
-) -> Halt:
+def stall(examination: Examination, setting: Setting) -> Halt:
     """Return the likely cause of a stall, and its cure."""
     point, newton = examination.point, examination.evidence.newton
+    schedule, tuning = setting.schedule, setting.options.tuning
     obstacle, noise = schedule.progress.obstacle, None
     if schedule.is_in_noise(point) or (newton and newton.near_noise):
-        noise = describe_noise(objective, point, schedule.noise)
-    coarse = is_coarse(objective, point, schedule.noise, record, options.gtol)
-    running_off = point.gnorm > options.tuning.runaway_gradient * schedule.first_gnorm
+        noise = describe_noise(setting.objective, point, schedule.noise)
+    running_off = point.gnorm > tuning.runaway_gradient * schedule.first_gnorm
     if obstacle not in (None, Obstacle.KINK):
         return Halt(*_OBSTACLES[obstacle])
-    if coarse and (noise or obstacle is None):
+    if setting.is_coarse(point) and (noise or obstacle is None):
         return Halt(Status.STALLED, "Differences of f are too coarse to resolve gtol. Pass jac")
     if noise:
         cause = f"The run stalled: the gradient is lost in {noise}"

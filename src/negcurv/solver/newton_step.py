@@ -66,7 +66,6 @@ def gradient_noise(objective: Objective, point: Point, noise: Noise) -> Array | 
 class NewtonsTest:
     """Finds Newton's step at `point`, and compares it with f, the sizes and the noise there."""
 
-    @np.errstate(all="ignore")
     def __init__(
         self,
         objective: Objective,
@@ -91,7 +90,6 @@ class NewtonsTest:
         # It comes first, since CG builds each step in the same memory.
         self._noise_step = self._step_from_noise()
 
-    @np.errstate(all="ignore")
     def run(self) -> NewtonStep:
         """Return the step and the conclusions."""
         objective, point, model, context = self._objective, self._point, self._model, self._context

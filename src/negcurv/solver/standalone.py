@@ -49,7 +49,7 @@ def check_minimizer(
         trials = Trials(objective, limits, point, examination.least_gain(True))
         if lower := verdict.lower or trials.along_curvature(verdict.d):
             return Checked(lower=lower)
-        examination.note_outcome(Action.FOLLOW_NEGATIVE_CURVATURE, False)
+        examination.note_no_gain()
     verdict = examination.evidence.verdict
     return Checked(
         stopping.second_order(verdict, examination.policy),
