@@ -24,11 +24,11 @@ METHODS = {
         "adaptive.Adaptive", 0, "krylov", False, quasi_newton=True, takes_bounds=True
     ),
     "curvilinear": MethodSettings(
-        "curvilinear.Curvilinear", 0, "krylov", False, quasi_newton=True, takes_bounds=True
+        "curve.Curvilinear", 0, "krylov", False, quasi_newton=True, takes_bounds=True
     ),
-    "armijo": MethodSettings("armijo.Armijo", 10, "bunch-parlett", True, takes_bounds=True),
-    "goldstein": MethodSettings("goldstein.Goldstein", 6, "bunch-parlett", False),
-    "wolfe": MethodSettings("wolfe.Wolfe", 6, "bunch-parlett", False),
+    "armijo": MethodSettings("curve.CurveRule", 10, "bunch-parlett", True, takes_bounds=True),
+    "goldstein": MethodSettings("bracket.Goldstein", 6, "bunch-parlett", False),
+    "wolfe": MethodSettings("bracket.Wolfe", 6, "bunch-parlett", False),
     "mukai-polak": MethodSettings("mukai_polak.MukaiPolak", 0, "eigen", True),
 }
 

@@ -7,7 +7,7 @@ import pytest
 
 import negcurv
 from negcurv.experiments.published import read_table
-from negcurv.steps import wolfe
+from negcurv.steps import bracket
 
 ZHOU_SUN = read_table("zhou-sun")
 HAN_SUN_DANG = read_table("han-sun-dang")
@@ -89,5 +89,5 @@ def shows_only_unit_steps(row, memory):
 def test_wolfes_published_counts_need_a_looser_delta_than_the_paper_states(
     monkeypatch, row, memory
 ):
-    monkeypatch.setattr(wolfe, "_PUBLISHED_DELTA", 0.8)
+    monkeypatch.setattr(bracket, "_PUBLISHED_DELTA", 0.8)
     assert_published_counts(run(row, "wolfe", memory), row, memory)

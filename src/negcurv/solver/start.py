@@ -9,8 +9,7 @@ from negcurv.evaluation.sizes import Sizes, initial_sizes
 from negcurv.options import Options
 from negcurv.result import Halt, Status
 from negcurv.solver.record import Units
-from negcurv.steps.limits import StepLimit
-from negcurv.steps.line_function import Limits
+from negcurv.steps.line_function import Limits, StepLimit
 
 # A fall of this many times the scale of f leaves no digit of the start.
 _UNBOUNDED_DECREASE = 1e20

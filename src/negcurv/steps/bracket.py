@@ -1,4 +1,4 @@
-"""The search for a step that is neither too long nor too short."""
+"""The nonmonotone second-order Goldstein and Wolfe rules of Han, Sun and Dang (2010)."""
 
 import math
 
@@ -6,14 +6,16 @@ from negcurv.directions.pair import DescentPair, Step
 from negcurv.steps.curve import Curve, CurveRule, TrialPoint
 from negcurv.steps.line_function import LineFunction
 
-# Han, Sun and Dang's bound on α.
+# Their bound on α.
 MAX_ALPHA = 10.0
 # A bracket this narrow, relative to α, holds no step that rounding could tell apart.
 _EMPTY_BRACKET = 1e-6
+# Their δ turns down Newton's step wherever f is flatter than a quadratic.
+_PUBLISHED_DELTA, _DELTA = 0.2, 0.9
 
 
 class BracketRule(CurveRule):
-    """Doubles α until it has a step that is too long, then bisects."""
+    """Seeks a step that is neither too long nor too short, by doubling α and then bisecting."""
 
     armijo_constant = 0.1
     #: Whether f falls at a step that is too short. A higher point further on is then too long.
@@ -47,3 +49,26 @@ class BracketRule(CurveRule):
             else:
                 alpha = self.shorten(curve, trial)
             del trial
+
+
+class Goldstein(BracketRule):
+    """Asks for φ(α) ≥ φ(0) + (1 - ρ) α² φ''(0) / 2."""
+
+    def too_short(self, curve: Curve, trial: TrialPoint) -> bool:
+        return trial.change < (1 - self.armijo_constant) * trial.alpha**2 * curve.curvature
+
+
+class Wolfe(BracketRule):
+    """Asks for φ'(α) ≥ δ [φ'(0) + α φ''(0)]."""
+
+    falls_when_short = True
+
+    def too_short(self, curve: Curve, trial: TrialPoint) -> bool:
+        line, pair, point, alpha = curve.line, curve.pair, trial.point, trial.alpha
+        if not line.has_finite_gradient(point):
+            return False
+        slope = 2 * alpha * line.objective.space.dot(point.g, pair.s)
+        if pair.d:
+            slope += curve.length * line.objective.space.dot(point.g, pair.d.vector)
+        delta = _PUBLISHED_DELTA if self.tuning.published_searches else _DELTA
+        return slope < delta * (curve.slope + 2 * alpha * curve.curvature)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from negcurv.directions.pair import DescentPair, Step
 from negcurv.evaluation.objective import Point
+from negcurv.steps.adaptive import Adaptive
 from negcurv.steps.line_function import LineFunction
 from negcurv.steps.rule import MAX_SHRINK, MIN_D_OVER_S, MIN_SHRINK, StepRule
 
@@ -36,7 +37,10 @@ class TrialPoint(NamedTuple):
 
 
 class CurveRule(StepRule):
-    """A rule that searches along the curve."""
+    """Backtracks along the curve: the nonmonotone second-order Armijo rule of Zhou and Sun (2007).
+
+    They try x + 2⁻ⁱ s + 2^(-i/2) d for i = 0, 1, ... With no memory, that is McCormick's rule.
+    """
 
     #: The length of the next d. The papers fix it, which ties them to the scale of f.
     d_norm = 1.0
@@ -84,7 +88,7 @@ class CurveRule(StepRule):
         ratio = 0.5 * decrease / (trial.change + decrease) if trial.change + decrease > 0 else 0.0
         return alpha * math.sqrt(min(ratio, MAX_SHRINK) if ratio > MIN_SHRINK else MIN_SHRINK)
 
-    def backtrack_curve(self, line: LineFunction, pair: DescentPair) -> Step:
+    def take(self, line: LineFunction, pair: DescentPair) -> Step:
         """Shorten α from 1 until the decrease is sufficient. The papers halve α²."""
         curve, alpha, square = self.curve(line, pair), 1.0, 1.0
         while True:
@@ -96,3 +100,15 @@ class CurveRule(StepRule):
                 math.sqrt(square) if self.tuning.published_searches else self.shorten(curve, trial)
             )
             del trial
+
+
+class Curvilinear(CurveRule, Adaptive):
+    """The search that Gould et al. (2000) compare theirs with. With no d, it is theirs."""
+
+    _kept = "sigma", "d_norm"
+
+    def take(self, line: LineFunction, pair: DescentPair) -> Step:
+        return super().take(line, pair) if pair.d else self.along_s(line, pair)
+
+    def published_length(self, pair: DescentPair) -> float:
+        return 1.0

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from negcurv.backend.compiled import Array, light_kernel
+from negcurv.backend.space import Space
+from negcurv.directions.pair import DescentPair
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.evaluation.probes import is_error_of_domain
 from negcurv.result import Halt, Status
-from negcurv.steps.limits import StepLimit
 
 # A rise of this many times the noise shows the shape of f.
 _CLEAR = 10
+# Aiming this little short of max_step allows for the rounding of x + s.
+_INSIDE = 1 - 1e-6
 
 
 class NoStep(Exception):
@@ -28,6 +31,33 @@ class Obstacle(Enum):
     NONFINITE_VALUE = auto()
     NONFINITE_GRADIENT = auto()
     MINUS_INFINITY = auto()
+
+
+class StepLimit(NamedTuple):
+    """`max_step`, in the norm of this `order`, after each entry is given its weight."""
+
+    space: Space
+    max_step: float
+    order: float
+    weights: Array | None
+
+    def refuses(self, x: Array, trial: Array) -> bool:
+        """Say whether `trial` is too far from the iterate `x`."""
+        return not self._length(trial - x) <= self.max_step
+
+    def fit(self, pair: DescentPair) -> DescentPair:
+        """Return the pair with s shortened to `max_step`, so that a search starts there."""
+        length = self._length(pair.s)
+        if not self.max_step < length < math.inf:
+            return pair
+        t = _INSIDE * self.max_step / length
+        pair.s[:] *= t
+        return pair._replace(
+            slope=t * pair.slope, curvature=t * t * pair.curvature, norm=t * pair.norm
+        )
+
+    def _length(self, step: Array) -> float:
+        return self.space.norm_of(step if self.weights is None else step * self.weights, self.order)
 
 
 class Limits(NamedTuple):
@@ -156,10 +186,6 @@ class LineFunction:
             return True
         self.edge = Obstacle.NONFINITE_GRADIENT
         return False
-
-    def slope(self, trial: Point, direction: Array) -> float:
-        """Return the slope along `direction` at a trial point that has its gradient."""
-        return self.objective.space.dot(trial.g, direction)
 
     def overshot_bound(self, trial: Point) -> bool:
         """Say whether the first trial failed only once it had put a variable on its bound."""
