@@ -16,9 +16,9 @@ from negcurv.call import Blocks, Call
 from negcurv.derivatives import DerivativeCheck
 from negcurv.evaluation import arguments
 from negcurv.evaluation.budget import Budget
-from negcurv.evaluation.derivatives import compare
 from negcurv.evaluation.objective import Objective
 from negcurv.evaluation.sizes import initial_sizes
+from negcurv.hessian.derivatives import compare
 from negcurv.hessian.forms import make_hessian
 from negcurv.hessian.operator import NoMatrix
 from negcurv.interop.args import apply_args

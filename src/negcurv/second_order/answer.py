@@ -15,10 +15,10 @@ from negcurv.backend.space import Space
 from negcurv.evaluation.arguments import Functions
 from negcurv.evaluation.box import Box
 from negcurv.evaluation.budget import Budget
-from negcurv.evaluation.derivatives import products_agree
 from negcurv.evaluation.noise import NO_NOISE
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.evaluation.sizes import Sizes
+from negcurv.hessian.derivatives import products_agree
 from negcurv.hessian.differenced import FromGradients, Steps
 from negcurv.hessian.forms import make_hessian
 from negcurv.hessian.operator import Hessian

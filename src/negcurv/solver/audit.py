@@ -10,9 +10,9 @@ import numpy as np
 from negcurv.backend.compiled import EPS, Array
 from negcurv.backend.space import Space
 from negcurv.evaluation.box import Mask
-from negcurv.evaluation.derivatives import WRONG_SIGN, compare
 from negcurv.evaluation.noise import DEVIATIONS, Noise, measure_noise
 from negcurv.evaluation.objective import Objective, Point
+from negcurv.hessian.derivatives import WRONG_SIGN, compare
 from negcurv.options import Stream
 from negcurv.result import Halt, Status
 from negcurv.solver.setting import Setting

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from negcurv.backend.compiled import EPS, Array
 from negcurv.derivatives import DerivativeCheck
-from negcurv.evaluation.box import Box, Mask
+from negcurv.evaluation.box import Mask
 from negcurv.evaluation.noise import DEVIATIONS, NO_NOISE, Noise
 from negcurv.evaluation.objective import Objective, Point
+from negcurv.hessian.operator import Hessian
 
 # Relative steps, in the order of their chances.
 _STEPS = (1e-5, 1e-7, 1e-3, 1e-9)
@@ -31,21 +32,9 @@ _FAULTS = {
 }
 
 
-class Operator(Protocol):
-    """The part of `negcurv.hessian.operator.Hessian` that the tests use."""
-
-    name: str
-    noise: float
-    differenced: bool
-
-    def move_to(self, x: Array, g: Array) -> None: ...
-    def product(self, v: Array) -> Array: ...
-    def release(self) -> None: ...
-
-
 def compare(
     objective: Objective,
-    hessian: Operator | None,
+    hessian: Hessian | None,
     point: Point,
     random: np.random.Generator,
     tolerance: float = _TOLERANCE,
@@ -58,8 +47,6 @@ def compare(
     A gradient that may be within `atol` of the true one passes at once. The `frozen` variables
     are left out.
     """
-    if objective.box:
-        point = _off_bounds(objective, objective.box, point)
     probe = _Probe(objective, point, random, tolerance, noise, frozen)
     errors, name = {}, hessian.name if hessian else ""
     if not objective.differenced:
@@ -71,48 +58,31 @@ def compare(
     if culprit is None:
         tested = "gradient and Hessian product" if "product" in errors else "gradient"
         message = f"No fault was found in the {tested}."
-        if untested := [
-            test for test in ("gradient", "product") if math.isnan(errors.get(test, 0))
-        ]:
-            message += (
-                f" Differences say little about the {' or '.join(untested)} here: try another x."
-            )
+        untested = [test for test in ("gradient", "product") if math.isnan(errors.get(test, 0))]
+        if names := " or ".join(untested):
+            message += f" Differences say little about the {names} here: try another x."
     elif errors[culprit] == math.inf:
         message = f"The Hessian product ({name}) is not finite."
     else:
-        hint = (
-            ": its sign looks wrong"
-            if culprit != "symmetry" and errors[culprit] > WRONG_SIGN
-            else ""
-        )
-        fault = _FAULTS[culprit].format(name)
-        message = f"{fault}{hint} (relative error {errors[culprit]:.1e})."
+        message = _FAULTS[culprit].format(name)
+        if culprit != "symmetry" and errors[culprit] > WRONG_SIGN:
+            message += ": its sign looks wrong"
+        message += f" (relative error {errors[culprit]:.1e})."
     gradient, product = errors.get("gradient", math.nan), errors.get("product", math.nan)
     symmetry = errors.get("symmetry", math.nan)
     return DerivativeCheck(culprit is None, culprit, gradient, product, symmetry, message)
 
 
 def products_agree(
-    objective: Objective, hessian: Operator, point: Point, random: np.random.Generator, noise: Noise
+    objective: Objective, hessian: Hessian, point: Point, random: np.random.Generator, noise: Noise
 ) -> bool:
     """Say whether a product matches differences of the gradient, as far as these can tell."""
-    if objective.box:
-        point = _off_bounds(objective, objective.box, point)
     errors = _Probe(objective, point, random, _TOLERANCE, noise, None).product_errors(hessian)
     return not any(error > _TOLERANCE for error in errors)
 
 
-def _off_bounds(objective: Objective, box: Box, point: Point) -> Point:
-    """Return a point near `point` where central differences fit, if f and g are finite."""
-    x = box.interior(point.x, _REACH * objective.sizes.at(point.x))
-    if not objective.space.any(not np.array_equal(x, point.x)):
-        return point
-    inside = objective.probe(x)
-    return inside if math.isfinite(inside.f) and objective.differentiate(inside) else point
-
-
 class _Probe:
-    """Central differences along one random direction."""
+    """Central differences along one random direction, far enough inside any bounds to fit."""
 
     def __init__(
         self,
@@ -124,6 +94,12 @@ class _Probe:
         frozen: Mask | None,
     ):
         self._objective, self._space = objective, objective.space
+        if box := objective.box:
+            x = box.interior(point.x, _REACH * objective.sizes.at(point.x))
+            if self._space.any(not np.array_equal(x, point.x)):
+                inside = objective.probe(x)
+                if math.isfinite(inside.f) and objective.differentiate(inside):
+                    point = inside
         self._point, self._random, self._tolerance = point, random, tolerance
         self._value_noise, self._frozen = DEVIATIONS * noise.in_value(point.f), frozen
         self._gradient_noise = DEVIATIONS * noise.gradient_norm
@@ -156,7 +132,7 @@ class _Probe:
         return math.nan if self.at_pole else error
 
     @np.errstate(all="ignore")
-    def product_errors(self, hessian: Operator) -> tuple[float, float]:
+    def product_errors(self, hessian: Hessian) -> tuple[float, float]:
         """Return the errors of the symmetry and of the product."""
         point, v, space = self._point, self._v, self._space
         hessian.move_to(point.x, point.g)
