@@ -82,6 +82,8 @@ class Objective:
         self._value = space.guard(self._call_fun, lambda: math.nan)
         self._both = space.guard(self._call_both, lambda: (math.nan, space.missing()))
         self._jac_alone = space.guard(self._call_jac, space.missing)
+        # A rank that raised may have left the others waiting inside the user's function.
+        self._attempt = (lambda function, x, _: function(x)) if space.distributed else attempt
         # The last x that `fun` has seen, and the last point that has its gradient from `jac`.
         self._last_x: Array | None = None
         self._known: Point | None = None
@@ -125,13 +127,13 @@ class Objective:
 
     def probe(self, x: Array) -> Point:
         """Evaluate f at a point that the run can do without. It is NaN if `fun` raises there."""
-        if self.is_outside(x):
+        if self.box and self.is_outside(x):
             return Point(x, math.nan)
         return self._attempt(self.at, x, lambda: Point(x, math.nan))
 
     def probe_gradient(self, x: Array) -> Array:
         """Return g at such a point. It is NaN if the user's function raises there."""
-        if self.is_outside(x):
+        if self.box and self.is_outside(x):
             return self.space.missing()
         return self._attempt(self.gradient, x, self.space.missing)
 
@@ -231,10 +233,6 @@ class Objective:
         point.given_g = point.g
         self._attach(point, np.where(singular, inwards * multiplier, finite))
         return point.gnorm < math.inf
-
-    def _attempt(self, function: Callable[[Array], Any], x: Array, outside: Callable) -> Any:
-        # A rank that raised may have left the others waiting inside the user's function.
-        return function(x) if self.space.distributed else attempt(function, x, outside)
 
     def _within_maxfun(self, function: Callable[[Array], Any]) -> Callable[[Array], Any]:
         def limited(x: Array) -> Any:

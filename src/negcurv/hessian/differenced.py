@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from negcurv.backend.compiled import Array, kernel
+from negcurv.backend.compiled import Array, kernel, light_kernel
 from negcurv.evaluation.box import Box, without
 from negcurv.evaluation.noise import DEVIATIONS
 from negcurv.evaluation.objective import Objective
@@ -76,9 +76,10 @@ class FromGradients(Hessian):
         objective, box = self._objective, self._objective.box
         if box:
             v = without(box.fixed, v)
-        sums = np.array(_step_sums(v, self.steps))
-        self.space.reduce(sums)
-        total, square, wanted, weight = sums.tolist()
+        sums = _step_sums(v, self.steps)
+        if self.space.distributed:
+            self.space.reduce(sums := np.array(sums))
+        total, square, wanted, weight = sums
         if not 0 < square < math.inf:
             return np.full(v.size, 0.0 if square == 0 else np.nan)
         step = 1 / self.space.norm_of(v / self.steps, math.inf) if self._given else total / square
@@ -139,7 +140,7 @@ class FromGradients(Hessian):
         return g if self.space.norm(g) < math.inf else None
 
 
-@kernel
+@light_kernel
 def _step_sums(v: Array, steps: Array) -> tuple[float, float, float, float]:
     # The ratio of the first two moves the variables that v moves most for their sizes by about
     # their own steps. That of the last two does so for the largest entries of v.
