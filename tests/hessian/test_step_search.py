@@ -8,7 +8,7 @@ from negcurv.evaluation.box import Box
 from negcurv.evaluation.budget import Budget
 from negcurv.evaluation.objective import Objective
 from negcurv.hessian.differenced import FromGradients, Steps
-from negcurv.hessian.step_search import search_along_vector, search_by_column
+from negcurv.hessian.step_search import Aim, search_along_vector, search_by_column
 
 X = np.array([0.3, -0.7, 1.1])
 
@@ -79,7 +79,7 @@ def test_each_variable_finds_its_own_size(has_gradient):
 def test_a_thorough_search_finds_the_long_steps_of_a_quadratic():
     objective, point, random = at(lambda x: 3 * x - 1)
     assert search_along_vector(objective, point, random).error > 1e-11
-    assert search_along_vector(objective, point, random, thorough=True).error < 1e-14
+    assert search_along_vector(objective, point, random, Aim.THOROUGH).error < 1e-14
 
 
 def test_the_search_keeps_to_the_bounds():

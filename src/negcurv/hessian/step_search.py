@@ -7,11 +7,11 @@ Variables that are fixed in the objective's box do not move.
 import functools
 import math
 from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 
 from negcurv.backend.compiled import EPS, Array
-from negcurv.backend.space import Space
 from negcurv.evaluation.box import Mask, without
 from negcurv.evaluation.fitting import Fit
 from negcurv.evaluation.objective import Objective, Point
@@ -28,6 +28,17 @@ _CONFIRMED = 1e-3
 _HARDLY = 0.03
 
 
+class Aim(Enum):
+    """The agreement for which a search settles."""
+
+    #: Two digits, for a gradient that is known to be noisy.
+    ROUGH = auto()
+    #: About the error of the usual step.
+    USUAL = auto()
+    #: The best. Long steps beat the usual error by far where f is nearly quadratic.
+    THOROUGH = auto()
+
+
 def usual_step(objective: Objective) -> float:
     """Return the relative step that balances rounding and truncation. Its square is the error."""
     if objective.differenced:
@@ -39,25 +50,22 @@ def search_along_vector(
     objective: Objective,
     point: Point,
     random: np.random.Generator,
-    thorough: bool = False,
-    even: bool = False,
-    in_noise: bool = False,
+    aim: Aim = Aim.USUAL,
+    sizes: Array | None = None,
 ) -> Steps:
-    """Return the best multiple of the variables' sizes. It usually takes 8 calls of `jac`.
+    """Return the best multiple of `sizes`, or of the variables' own. It usually takes 8 gradients.
 
-    The error is that of H in units of those sizes. A `thorough` search does not settle for the
-    usual error, which long steps beat by far where f is nearly quadratic. One for a gradient that
-    is known to be `in_noise` settles for two digits.
+    The error is that of H in units of those sizes.
     """
-    space, sizes = objective.space, _sizes(objective, point.x, even)
+    sizes = _within_box(objective, objective.sizes.at(point.x) if sizes is None else sizes)
     pressed = _pressed(objective, point)
-    v = without(pressed, sizes * random.choice([-1.0, 1.0], space.n))
+    v = without(pressed, sizes * random.choice([-1.0, 1.0], sizes.size))
 
     def measure(step: float) -> Array:
         return without(pressed, sizes * _product(objective, point, step * sizes, v))
 
-    noisy = in_noise or not _is_repeatable(objective, point, v)
-    step, error = _Ladder(objective, noisy, thorough, in_noise).climb(measure, 1e4 * EPS)
+    noisy = aim is Aim.ROUGH or not _is_repeatable(objective, point, v)
+    step, error = _climb(objective, measure, 1e4 * EPS, noisy, aim)
     return Steps(step * sizes, error)
 
 
@@ -90,7 +98,7 @@ def fit_products(
         gap = change_over(RATIO * steps) / RATIO - change
         in_doubt = not space.norm(gap * steps) < _CONFIRMED * space.norm(change * steps)
     if in_noise or in_doubt:
-        found = search_along_vector(objective, point, random, in_noise=in_noise)
+        found = search_along_vector(objective, point, random, Aim.ROUGH if in_noise else Aim.USUAL)
         # Long steps across kinks agree roughly too, so only noise excuses a rough agreement.
         if found.error < (DEFAULT.largest_product_error if in_noise else _CONFIRMED):
             # Where g has the error ε, central steps are ε^(1/3) and err by ε^(2/3). Forward ones
@@ -115,98 +123,90 @@ def search_for_check(
     """
     if not noisy:
         return search_along_vector(objective, point, random)
-    even = search_along_vector(objective, point, random, even=True)
+    logarithms, space = np.log(objective.sizes.unfitted(point.x)), objective.space
+    mean = math.exp(space.total(float(logarithms.sum())) / space.size)
+    even = search_along_vector(objective, point, random, sizes=np.full(space.n, mean))
     if even.error <= 3 * _CONFIRMED:
         return even
     return min(even, search_along_vector(objective, point, random), key=lambda steps: steps.error)
 
 
 def search_by_column(
-    objective: Objective, point: Point, random: np.random.Generator, thorough: bool = False
+    objective: Objective, point: Point, random: np.random.Generator, aim: Aim = Aim.USUAL
 ) -> tuple[Array, Array]:
     """Return each variable's own best step, and its error, which is 1 if no step is confirmed.
 
     A step is judged by the diagonal entry of H. Without `jac`, it is for differences of f too.
+    All the variables must be in one process.
     """
-    space, box, sizes = objective.space, objective.box, _sizes(objective, point.x)
-    v = sizes * random.choice([-1.0, 1.0], space.n)
-    ladder = _Ladder(objective, not _is_repeatable(objective, point, v), thorough)
-    lengths, errors = usual_step(objective) * sizes, np.zeros(space.n)
+    x, box, sizes = point.x, objective.box, _within_box(objective, objective.sizes.at(point.x))
+    noisy = not _is_repeatable(objective, point, sizes * random.choice([-1.0, 1.0], x.size))
+    lengths, errors = usual_step(objective) * sizes, np.zeros(x.size)
 
-    def measure(unit: Array, step: float) -> Array:
+    def measure(i: int, step: float) -> Array:
         if objective.differenced:
-            axis = objective.axis(point.x.copy(), point.f, i := int(unit.argmax()))
+            axis = objective.axis(x.copy(), point.f, i)
             return np.array([axis.difference(step * sizes[i]).curvature])
-        return _product(objective, point, step * sizes, unit)[unit > 0]
+        return _product(objective, point, step * sizes, np.eye(1, x.size, i)[0])[[i]]
 
-    for j in range(space.size):
-        own = np.arange(space.offset, space.offset + space.n) == j
-        if space.any(bool((own & ~box.fixed if box else own).any())):
-            # A variable may be far smaller than its size was taken to be.
-            share = space.norm(point.x[own] / sizes[own])
-            shortest = max(1e4 * EPS * share, 1e-100) if share else 1e-20
-            step, errors[own] = ladder.climb(functools.partial(measure, 1.0 * own), shortest)
-            lengths[own] = step * sizes[own]
+    for i in np.flatnonzero(~box.fixed).tolist() if box else range(x.size):
+        # A variable may be far smaller than its size was taken to be.
+        shortest = max(1e4 * EPS * abs(x[i] / sizes[i]), 1e-100) if x[i] else 1e-20
+        step, errors[i] = _climb(objective, functools.partial(measure, i), shortest, noisy, aim)
+        lengths[i] = step * sizes[i]
     return lengths, errors
 
 
-class _Ladder:
-    """Relative steps that are the usual one times a power of `RATIO`, which is their rung."""
+@np.errstate(all="ignore")
+def _climb(
+    objective: Objective, measure: Callable[[float], Array], shortest: float, noisy: bool, aim: Aim
+) -> tuple[float, float]:
+    """Return the relative step at which `measure` changes least, and that relative change.
 
-    def __init__(self, objective: Objective, noisy: bool, thorough: bool, rough: bool = False):
-        self._space: Space = objective.space
-        self._usual, self._noisy = usual_step(objective), noisy
-        self._enough = 10 * EPS if thorough else 10 * _CONFIRMED if rough else 100 * self._usual**2
-        # The rungs beyond the longest step, and those that may pass without a gain.
-        self._extra_rungs, self._misses = (10, 2) if thorough else (0, 0)
+    Each step is the usual one times a power of `RATIO`, which is its rung.
+    """
+    usual, space = usual_step(objective), objective.space
+    enough = {Aim.ROUGH: 10 * _CONFIRMED, Aim.USUAL: 100 * usual**2, Aim.THOROUGH: 10 * EPS}[aim]
+    # The rungs beyond the longest step, and those that may pass without a gain.
+    extra_rungs, misses = (10, 2) if aim is Aim.THOROUGH else (0, 0)
+    measured = functools.lru_cache(4)(lambda rung: measure(usual * RATIO**rung))
 
-    @np.errstate(all="ignore")
-    def climb(self, measure: Callable[[float], Array], shortest: float) -> tuple[float, float]:
-        """Return the step at which `measure` changes least, and that relative change."""
-        usual, space = self._usual, self._space
-        measured = functools.lru_cache(4)(lambda rung: measure(usual * RATIO**rung))
+    @functools.cache
+    def distance(rung: int) -> float:
+        longer, shorter = measured(rung), measured(rung - 1)
+        gap, size = (space.norm_of(each, math.inf) for each in (longer - shorter, longer))
+        return gap / size if gap < size else 1.0
 
-        @functools.cache
-        def distance(rung: int) -> float:
-            longer, shorter = measured(rung), measured(rung - 1)
-            gap, size = (space.norm_of(each, math.inf) for each in (longer - shorter, longer))
-            return gap / size if gap < size else 1.0
+    def change(rung: int) -> float:
+        # Two noisy values may agree by chance. A rung lower, noise is `RATIO` times as large.
+        found = distance(rung)
+        return found if found <= 100 * usual**2 else max(found, distance(rung - 1) / RATIO)
 
-        def change(rung: int) -> float:
-            # Two noisy values may agree by chance. A rung lower, noise is `RATIO` times as large.
-            found = distance(rung)
-            return found if found <= 100 * usual**2 else max(found, distance(rung - 1) / RATIO)
-
-        bottom, top = (int(math.log(step / usual, RATIO)) for step in (shortest, _LONGEST))
-        # An inner solve that starts from its last answer ignores short steps, which then agree.
-        first = top if self._noisy else 0
-        best, least, sudden = first, change(first), None
-        for way, last in ((-1, bottom), (1, top + self._extra_rungs)):
-            for rung in range(first + way, last + way, way):
-                # Steps pass the variable's size only on the way to a more exact, confirmed value.
-                if least <= self._enough or (rung > top and least > _CONFIRMED):
-                    break
-                found = change(rung)
-                # Truncation fades by degrees. Sudden agreement may mean that a term of f is lost.
-                if way < 0 and found < _CONFIRMED and distance(rung + 1) > 0.1:
-                    sudden = rung
-                    break
-                # Among the many short steps, some rough agreement is bound to come by chance.
-                if found < least and (rung >= 0 or found < 10 * _CONFIRMED):
-                    best, least = rung, found
-                elif least < _CONFIRMED and (way < 0 or rung - max(best, first) > self._misses):
-                    break
-        if sudden is not None and least > 10 * _CONFIRMED and not self._noisy:
-            best, least = sudden, change(sudden)
-        return usual * RATIO**best, max(least, min(usual**2, self._enough))
+    bottom, top = (int(math.log(step / usual, RATIO)) for step in (shortest, _LONGEST))
+    # An inner solve that starts from its last answer ignores short steps, which then agree.
+    first = top if noisy else 0
+    best, least, sudden = first, change(first), None
+    for way, last in ((-1, bottom), (1, top + extra_rungs)):
+        for rung in range(first + way, last + way, way):
+            # Steps pass the variable's size only on the way to a more exact, confirmed value.
+            if least <= enough or (rung > top and least > _CONFIRMED):
+                break
+            found = change(rung)
+            # Truncation fades by degrees. Sudden agreement may mean that a term of f is lost.
+            if way < 0 and found < _CONFIRMED and distance(rung + 1) > 0.1:
+                sudden = rung
+                break
+            # Among the many short steps, some rough agreement is bound to come by chance.
+            if found < least and (rung >= 0 or found < 10 * _CONFIRMED):
+                best, least = rung, found
+            elif least < _CONFIRMED and (way < 0 or rung - max(best, first) > misses):
+                break
+    if sudden is not None and least > 10 * _CONFIRMED and not noisy:
+        best, least = sudden, change(sudden)
+    return usual * RATIO**best, max(least, min(usual**2, enough))
 
 
-def _sizes(objective: Objective, x: Array, even: bool = False) -> Array:
-    sizes = objective.sizes.unfitted(x) if even else objective.sizes.at(x)
-    if even:
-        sizes[:] = math.exp(
-            objective.space.total(float(np.log(sizes).sum())) / objective.space.size
-        )
+def _within_box(objective: Objective, sizes: Array) -> Array:
     if box := objective.box:
         np.minimum(sizes, box.upper - box.lower, out=sizes, where=~box.fixed)
     return sizes

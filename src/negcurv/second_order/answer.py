@@ -22,7 +22,7 @@ from negcurv.hessian.derivatives import products_agree
 from negcurv.hessian.differenced import FromGradients, Steps
 from negcurv.hessian.forms import make_hessian
 from negcurv.hessian.operator import Hessian
-from negcurv.hessian.step_search import search_along_vector, search_by_column
+from negcurv.hessian.step_search import Aim, search_along_vector, search_by_column
 from negcurv.options import Options
 
 
@@ -124,9 +124,9 @@ class AtAnswer:
     @functools.cached_property
     def usual_steps(self) -> Steps:
         """The steps from the cheapest search."""
-        return self.search(False, None, thorough=False)
+        return self.search(False, None, Aim.USUAL)
 
-    def search(self, by_column: bool, scale: Array | None, thorough: bool = True) -> Steps:
+    def search(self, by_column: bool, scale: Array | None, aim: Aim = Aim.THOROUGH) -> Steps:
         """Return steps for differences. With the free variables' `scale`, they change g alike."""
         objective, sizes = self.objective, self.sizes
         if scale is not None:
@@ -137,8 +137,8 @@ class AtAnswer:
             sizes = Sizes(sizes.typical, factor / sizes.unfitted(self.x))
         objective.use_sizes(sizes)
         if not (by_column or objective.differenced):
-            return search_along_vector(objective, self.point, self.random, thorough)
-        lengths, errors = search_by_column(objective, self.point, self.random, thorough)
+            return search_along_vector(objective, self.point, self.random, aim)
+        lengths, errors = search_by_column(objective, self.point, self.random, aim)
         confirmed = errors[(errors > 0) & (errors < 1)]
         return Steps(lengths, float(np.median(confirmed)) if confirmed.size else 1.0)
 

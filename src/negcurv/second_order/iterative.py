@@ -11,7 +11,7 @@ from negcurv.evaluation.box import without
 from negcurv.hessian.differenced import Steps
 from negcurv.hessian.forms import FromAction
 from negcurv.hessian.scaled import equilibrate, reduced
-from negcurv.hessian.step_search import RATIO
+from negcurv.hessian.step_search import RATIO, Aim
 from negcurv.krylov.cg import ConjugateGradient
 from negcurv.krylov.inverse import Inverse, apply_inverse
 from negcurv.krylov.rules import CGExit, CGResult, CGRules
@@ -54,7 +54,7 @@ class LargeHessian:
         self._equilibrate(np.array(at.sizes.typical))
         spread = np.ptp(np.log(self.scale / at.sizes.at(at.x))[at.free])
         if self.steps and spread > -math.log(DEFAULT.small_row):
-            even = at.search(False, self.scale[at.free], thorough=False)
+            even = at.search(False, self.scale[at.free], Aim.USUAL)
             self.steps = min(self.steps, even, key=lambda steps: steps.error)
             self._equilibrate(self.scale)
         self.error = self.steps.error if self.steps else self.hessian.noise / MARGIN
