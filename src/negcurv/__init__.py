@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from negcurv.plotting import plot
     from negcurv.result import Status
     from negcurv.resume.warm_start import WarmStart
-    from negcurv.second_order.eigenpairs import smallest_eigenpairs
+    from negcurv.second_order.inverse import smallest_eigenpairs
 
 __version__ = "0.4.0"
 __all__ = [
@@ -40,7 +40,7 @@ _HOMES = {
     "least_squares": "least_squares.api",
     "minimize": "api",
     "plot": "plotting",
-    "smallest_eigenpairs": "second_order.eigenpairs",
+    "smallest_eigenpairs": "second_order.inverse",
     "solve": "api",
 }
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from negcurv.backend.compiled import Array
+from negcurv.backend.memory import available_bytes
 from negcurv.backend.resumable import State
 from negcurv.backend.space import Space
 from negcurv.evaluation.arguments import Functions
@@ -228,6 +229,12 @@ _CURES = {
     VANISHING: "If they are redundant, use pinv or fix some by bounds. If not, lower gtol",
     INACCURATE: "Give x_scale, a preconditioner, or more exact derivatives",
 }
+
+
+def refuse_if_no_room(numbers: int, message: str) -> None:
+    """Raise MemoryError if this many `numbers` do not fit. Their size goes into the `message`."""
+    if 8 * numbers > 2**25 and 8 * numbers > available_bytes():
+        raise MemoryError(message.format(f"{numbers / 2**27:,.1f} GiB"))
 
 
 def lost(what: str) -> RuntimeError:

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.linalg import eigh
 
 from negcurv.backend.compiled import EPS, Array
-from negcurv.backend.memory import available_bytes
 from negcurv.hessian.operator import Hessian
 from negcurv.second_order.answer import INACCURATE, AtAnswer
 from negcurv.second_order.whole import MARGIN
@@ -19,12 +18,6 @@ from negcurv.second_order.whole import MARGIN
 BASIS = 4
 # In a tight cluster the vectors converge slowly, so after this many iterations the values must do.
 _PATIENCE, _MAX_ITERATIONS = 150, 5000
-
-
-def refuse_if_no_room(numbers: int) -> None:
-    """Raise MemoryError if this many `numbers` do not fit."""
-    if 8 * numbers > 2**26 and 8 * numbers > available_bytes():
-        raise MemoryError(f"So many eigenpairs take {numbers / 2**27:,.1f} GiB. Ask for fewer")
 
 
 def graded_eigh(matrix: Array) -> tuple[Array, Array]:

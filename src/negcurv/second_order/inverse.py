@@ -1,7 +1,8 @@
-"""``result.hess_inv``. It loads and computes nothing until it is used."""
+"""``result.hess_inv`` and the smallest eigenpairs. Nothing is computed until they are used."""
 
 import contextlib
 import copy
+import numbers
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -9,10 +10,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from negcurv.backend.compiled import Array
-from negcurv.backend.memory import available_bytes
 from negcurv.hessian.operator import operator_fields
-from negcurv.options import DENSE_LIMIT
-from negcurv.second_order.answer import Answer
+from negcurv.second_order.answer import Answer, refuse_if_no_room
 
 if TYPE_CHECKING:
     from negcurv.second_order.spectrum import Spectrum
@@ -48,10 +47,7 @@ class InverseHessian(LinearOperator):
     def todense(self) -> Array:
         """Return the whole inverse, as an n by n array."""
         n = self.shape[0]
-        if n > DENSE_LIMIT and 8 * n * n > available_bytes():
-            raise MemoryError(
-                f"The whole inverse takes {8 * n * n / 2**30:,.1f} GiB. Use diagonal(indices) or @"
-            )
+        refuse_if_no_room(n * n, "The whole inverse takes {}. Use diagonal(indices) or @")
         dense = np.empty((n, n))
         with self.spectrum() as spectrum:
             for i in range(n):
@@ -111,9 +107,6 @@ class InverseHessian(LinearOperator):
                 solved[:, j] = spectrum.invert(column, self._is_pseudo, len(columns.T) - j)
         return solved
 
-    def _matvec(self, v: Any) -> Any:
-        return self._matmat(np.reshape(v, (-1, 1)))
-
     def _adjoint(self) -> "InverseHessian":
         return self
 
@@ -132,3 +125,45 @@ class InverseHessian(LinearOperator):
         if not isinstance(answer, str):
             answer = answer._replace(x=copy.deepcopy(answer.x, memo))
         return InverseHessian(self.layout, answer, copy.deepcopy(self._parent, memo))
+
+
+def smallest_eigenpairs(result: Any, k: int = 1) -> tuple[Array, np.ndarray]:
+    """Return the smallest eigenvalues of the Hessian at ``result.x``, and their eigenvectors.
+
+    The Hessian is in the user's units, and may be singular or indefinite. With bounds it is that
+    of the variables that are not on one.
+
+    Parameters
+    ----------
+    result : scipy.optimize.OptimizeResult
+        From `minimize` or `solve`.
+    k : int, optional
+        How many pairs.
+
+    Returns
+    -------
+    values : ndarray, shape (k,)
+        In rising order.
+    vectors : ndarray, shape (k, *result.x.shape)
+        ``vectors[i]`` belongs to ``values[i]``. They are orthonormal, and complex if x is.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the Hessian is not finite, or the iteration does not converge.
+    MemoryError
+        If that many pairs cannot be found in the memory that is free.
+    RuntimeError
+        If the result was pickled or comes from a run with `comm`, or if x, the bounds or the
+        function have changed since the run.
+    """
+    inverse = getattr(result, "hess_inv", None)
+    if not isinstance(inverse, InverseHessian):
+        raise TypeError("result must come from negcurv.minimize or solve, and have its hess_inv")
+    if isinstance(k, bool) or not isinstance(k, numbers.Integral):
+        raise TypeError(f"k must be a whole number, not {k!r}")
+    with inverse.spectrum() as spectrum:
+        values, vectors = spectrum.lowest(int(k))
+    # The sign is arbitrary, so make it repeatable.
+    vectors *= np.sign(vectors[range(k), np.abs(vectors).argmax(axis=1)])[:, None]
+    return values, np.array([inverse.layout.unflatten(v) for v in vectors])

@@ -11,8 +11,8 @@ from numpy.linalg import LinAlgError
 from negcurv.backend.compiled import Array
 from negcurv.options import DENSE_LIMIT
 from negcurv.result import Halt
-from negcurv.second_order.answer import Answer, AtAnswer
-from negcurv.second_order.davidson import BASIS, graded_eigh, lowest_pairs, refuse_if_no_room
+from negcurv.second_order.answer import Answer, AtAnswer, refuse_if_no_room
+from negcurv.second_order.davidson import BASIS, graded_eigh, lowest_pairs
 from negcurv.second_order.iterative import Conditioner, KrylovSolver, LargeHessian
 from negcurv.second_order.whole import GeneralizedInverse, WholeHessian, read_whole
 from negcurv.tuning import DEFAULT
@@ -58,7 +58,8 @@ class Spectrum:
         if not 1 <= k <= size:
             raise ValueError(f"k must be from 1 to {size}, the free variables, not {k}")
         iterates = size > max(DEFAULT.small_n, 2 * BASIS * (k + 1))
-        refuse_if_no_room(4 * BASIS * (k + 1) * n if iterates else 8 * size**2 + 2 * k * n)
+        numbers = 4 * BASIS * (k + 1) * n if iterates else 8 * size**2 + 2 * k * n
+        refuse_if_no_room(numbers, "So many eigenpairs take {}. Ask for fewer")
         if not iterates:
             self._read()
 
