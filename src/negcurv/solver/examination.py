@@ -10,7 +10,6 @@ from negcurv.evaluation.fitting import fit_to_values, steps_are_confirmed
 from negcurv.evaluation.noise import NO_NOISE, measure_noise
 from negcurv.evaluation.objective import Point
 from negcurv.evaluation.sizes import sizes_at
-from negcurv.hessian.derivatives import products_agree
 from negcurv.hessian.differenced import FromGradients
 from negcurv.hessian.step_search import fit_products
 from negcurv.krylov.check import Cause, Inconclusive, NegativeCurvature, Verified

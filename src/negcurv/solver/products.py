@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from negcurv.evaluation.derivatives import products_agree
 from negcurv.evaluation.objective import Point
+from negcurv.hessian.derivatives import products_agree
 from negcurv.hessian.differenced import Steps
 from negcurv.hessian.step_search import search_for_check
 from negcurv.krylov.check import Verified
