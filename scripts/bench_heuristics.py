@@ -131,7 +131,7 @@ RULES = [
     Rule(
         "fitted differences of g",
         (*NOISE, "bifurcations", "distant"),
-        returning("second_order.curvature.Curvature.doubts"),
+        returning("second_order.curvature.Curvature.doubts_differences", False),
     ),
     Rule("all of a small H", ENDING, returning("second_order.curvature.Curvature._dense_limit", 0)),
     Rule("a clear lead for the diagonal", ("small", *CHECK), tuned(clear_lead=0.0)),

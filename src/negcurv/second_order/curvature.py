@@ -1,9 +1,6 @@
 """Which model of H a candidate minimizer gets, and what the loop asks of it."""
 
-import numpy as np
-
 from negcurv.directions.feasible import active_set
-from negcurv.evaluation.box import Mask
 from negcurv.evaluation.objective import Objective, Point
 from negcurv.hessian.operator import Hessian
 from negcurv.krylov.check import Verdict, Verified
@@ -53,20 +50,20 @@ class Curvature:
                 hessian, point, active, options, preconditioners, streams[Stream.CHECK], stalled
             )
 
-    def doubts(self, point: Point) -> Mask | None:
-        """Return the variables whose differences of gradients look wrong, if any do."""
+    def doubts_differences(self, point: Point) -> bool:
+        """Say whether the differences of gradients look wrong for any variable."""
         model, space = self.model, self._objective.space
         if not self._hessian.differenced or not self._tuning.adapts_sizes:
-            return None
+            return False
         if model.error > max(self._hessian.noise, self._tuning.largest_product_error / 10):
-            return np.ones(space.n, bool)
+            return True
         zero = model.zero_rows
-        # Among many variables, those that f ignores are too common to be worth a search each.
+        # Among many variables, those that f ignores are too common to be worth a search.
         if zero is not None and space.size > self._tuning.small_n and space.any(not zero.all()):
             zero = zero & (point.g != 0)
         # A user who gives gtol has fixed the units, and a tiny row is then as good as zero.
         doubted = either(zero, model.rounding_rows if self._options.unit_free else None)
-        return doubted if doubted is not None and space.any(bool(doubted.any())) else None
+        return doubted is not None and space.any(bool(doubted.any()))
 
     def check(self, point: Point, strict: bool) -> Verdict:
         """Return the verdict on the curvature at the point where H was measured."""
@@ -86,11 +83,8 @@ class Curvature:
         """Return the most variables for which all of H costs no more than CG would."""
         tuning, cost = self._tuning, self._preconditioners.cost
         if self._options.quick_check and not stalled:
-            return (
-                tuning.quick_products
-                if self._options.unit_free or cost > tuning.quick_products
-                else tuning.dense_products
-            )
+            affordable = self._options.unit_free or cost > tuning.quick_products
+            return tuning.quick_products if affordable else tuning.dense_products
         # The check takes about as many products as the run took steps. A stall justifies more.
         share = tuning.stalled_dense_share if stalled else 0.5
         return min(tuning.dense_products * (1 + stalled) + share * cost, tuning.small_n)

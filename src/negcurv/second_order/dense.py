@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.linalg.blas import dnrm2
 from scipy.linalg.lapack import dsyevd
 
 from negcurv.backend.compiled import Array
@@ -186,6 +187,8 @@ class DenseModel:
         return CurvatureDirection(d, float(g @ d), min(curvature, 0.0))
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
+        if values.size == self._n:
+            return values
         whole = np.zeros(self._n, values.dtype)
         whole[self._free] = values
         return whole
@@ -197,5 +200,4 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def _norm(matrix: Array) -> float:
-    largest = np.abs(matrix).max(initial=0.0)
-    return float(largest * np.linalg.norm(matrix / largest)) if largest else 0.0
+    return dnrm2(matrix.ravel("K")) if matrix.size else 0.0

@@ -148,13 +148,11 @@ class KrylovModel:
         cg, scale, error = self._preconditioners.cg, rows.scale, self._error(rows)
         absolute, limit = math.sqrt(self._options.gtol), self._iteration_limit(scale is not None)
         shift = float(tolerance(absolute, 1.0, rows.typical, error, self._tuning))
-        shifts: Any = (
-            shift
-            if scale is None
-            else tolerance(absolute, scale, rows.typical, error, self._tuning)
-        )
-        # In the user's variables, the least of the tolerances.
-        least = shift if scale is None else 1 / self._space.norm_of(scale**2 / shifts, math.inf)
+        shifts: Any = shift
+        least = shift  # The least of the tolerances, in the user's variables.
+        if scale is not None:
+            shifts = tolerance(absolute, scale, rows.typical, error, self._tuning)
+            least = 1 / self._space.norm_of(scale**2 / shifts, math.inf)
         # CG adds one shift to all variables, and the operator adds the rest of each one's ε.
         operator = reduced(self._hessian, active, scale, None if scale is None else shifts - shift)
         b = self._random_start(either(active, rows.zero_rows), np.empty(self._space.n))
@@ -186,10 +184,8 @@ class KrylovModel:
         preconditioners.improve(self._point, active, 0.0, 0)
         if preconditioners.current(self._point, active, 0).origin is not Origin.COMPLETE_FACTOR:
             return False
-        run, _ = self._search(
-            reduced(self._hessian, active, scale), b, 0.0, 0.0, limit, active, scale
-        )
-        return run.exit is CGExit.CONVERGED
+        operator = reduced(self._hessian, active, scale)
+        return self._search(operator, b, 0.0, 0.0, limit, active, scale)[0].exit is CGExit.CONVERGED
 
     def _look_below(
         self,
@@ -201,25 +197,8 @@ class KrylovModel:
         scale: Array | None,
     ) -> Verified:
         """Run CG with no shift on the `soft` part of the random start, within a budget."""
-        preconditioners, point, tuning, least = (
-            self._preconditioners,
-            self._point,
-            self._tuning,
-            0.0,
-        )
-        # Each eigenvalue near 0 adds about 1 to ‖soft‖². The shorter the run, the less it has seen.
-        few = self._space.norm(soft) ** 2 <= tuning.few_soft_modes
-        short = self._cost_before <= tuning.short_run * preconditioners.cost
-        share = (
-            tuning.short_run_share
-            if short
-            else tuning.few_modes_share
-            if few
-            else tuning.deep_share
-        )
-        limit = min(
-            tuning.deep_iterations + int(share * preconditioners.cost), _MAX_CHECK_ITERATIONS
-        )
+        preconditioners, point, least = self._preconditioners, self._point, 0.0
+        limit = self._deep_limit(soft)
         # Inertia costs no product, and shows about the least shift that H needs.
         if preconditioners.current(point, active, 0).origin is Origin.COMPLETE_FACTOR:
             for least in (0.0, 1e-9 * shift, 1e-6 * shift, 1e-3 * shift, shift):
@@ -230,12 +209,21 @@ class KrylovModel:
         run, _ = self._search(operator, soft, 0.0, least, limit, active, scale)
         if run.indefinite or run.breakdown:
             # Given products show the rounding of a null space, which f would only repeat.
-            rounding = (
-                0.0 if self._hessian.differenced else self._hessian.noise * self._rows.typical
-            )
-            d = preconditioners.cg.curvature_direction(g, True, -rounding)
+            rounding = 0.0 if self._hessian.differenced else self._hessian.noise
+            d = preconditioners.cg.curvature_direction(g, True, -rounding * self._rows.typical)
             return verified._replace(faint=(self._unscaled(d, scale),) if d else ())
         return verified
+
+    def _deep_limit(self, soft: Array) -> int:
+        """Return the iterations that the search below the tolerance may take."""
+        tuning, cost = self._tuning, self._preconditioners.cost
+        share = tuning.deep_share
+        if self._cost_before <= tuning.short_run * cost:
+            share = tuning.short_run_share
+        # Each eigenvalue near 0 adds about 1 to ‖soft‖².
+        elif self._space.norm(soft) ** 2 <= tuning.few_soft_modes:
+            share = tuning.few_modes_share
+        return min(tuning.deep_iterations + int(share * cost), _MAX_CHECK_ITERATIONS)
 
     def _search(
         self,
@@ -259,10 +247,8 @@ class KrylovModel:
                 run = cg.resume(allowed)
             else:
                 inverse, version = self._inverse(given, active, scale), given.version
-                rules, store = (
-                    check_rules(shift, allowed, shift > 0),
-                    space.max_local_size <= IN_CACHE,
-                )
+                rules = check_rules(shift, allowed, shift > 0)
+                store = space.max_local_size <= IN_CACHE
                 run = cg.run(b, space.norm(b), self._orthogonal(inverse), rules, store, operator)
             failed, done = preconditioners.record(run), done + run.iterations
             # A long check justifies a factor, unless it is about to end.
@@ -292,11 +278,9 @@ class KrylovModel:
         if self._options.quick_check:
             return self._tuning.quick_products
         limit = min(10 * self._space.size + 100, _MAX_CHECK_ITERATIONS)
-        return (
-            min(limit, int(self._tuning.scaled_check + self._preconditioners.cost))
-            if scaled
-            else limit
-        )
+        if scaled:
+            return min(limit, int(self._tuning.scaled_check + self._preconditioners.cost))
+        return limit
 
     def _error(self, rows: Equilibration) -> float:
         # The asymmetry is one sample of the error, and may be a small one.

@@ -280,8 +280,8 @@ class Examination:
         spoilt = model.error > self._tuning.largest_tolerance and not model.is_whole
         evidence.noisy_products = in_noise and spoilt and self._tuning.adapts_sizes
         # Doubts that one fit has not cleared come from H itself, and only a stall reopens them.
-        doubted = None if schedule.dates.has_fitted else self.curvature.doubts(self.point)
-        evidence.hessian_measured, evidence.differences_in_doubt = True, doubted is not None
+        doubted = not schedule.dates.has_fitted and self.curvature.doubts_differences(self.point)
+        evidence.hessian_measured, evidence.differences_in_doubt = True, doubted
 
     def _resizes(self) -> bool:
         """Take the sizes from the iterate and its H, and say whether they were wrong."""

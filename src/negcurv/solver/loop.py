@@ -248,12 +248,8 @@ class Run:
         examination.note_stall(progress.stalls >= self.options.tuning.max_stalls)
 
     def _newton_step(self, examination: Examination) -> None:
-        newton, evidence, old, best = (
-            examination.newton,
-            examination.evidence,
-            self.point,
-            self._best,
-        )
+        newton, evidence = examination.newton, examination.evidence
+        old, best = self.point, self._best
         assert newton is not None and best is not None
         was_stalled = evidence.stalled
         if newton.pair.slope < 0 or newton.pair.d:
@@ -286,11 +282,8 @@ class Run:
             pair = self.descent.pair_along(verdict.d)
         self.descent.release()
         search = self._stepper.escape(point, pair, self._value_noise()) if pair.d else None
-        if (
-            search
-            and search.step
-            and point.f - search.step.point.f > examination.least_gain(verdict.strict)
-        ):
+        least_gain = examination.least_gain(verdict.strict)
+        if search and search.step and point.f - search.step.point.f > least_gain:
             self.schedule.note_escape(self.record.gnorm(search.step.point))
             return self._accept(search)
         examination.note_no_gain()
