@@ -358,7 +358,10 @@ class Examination:
     def _has_lower_point(self) -> bool:
         tuning, schedule, point = self._tuning, self._schedule, self.point
         negligible = tuning.noise_margin * schedule.value_noise(point.f)
-        negligible += tuning.negligible_gain * schedule.decrease(point)
+        decrease = schedule.decrease(point)
+        # A bad start excuses no gap that is plain beside f itself, unless f tends to 0.
+        negligible += tuning.negligible_gain * min(decrease, tuning.fall_over_f * abs(point.f))
+        negligible += EPS**2 * decrease
         return tuning.returns_to_lowest and findings.has_lower_point(
             self._objective, point, negligible
         )
