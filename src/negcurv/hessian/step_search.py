@@ -126,7 +126,8 @@ def search_for_check(
     logarithms, space = np.log(objective.sizes.unfitted(point.x)), objective.space
     mean = math.exp(space.total(float(logarithms.sum())) / space.size)
     even = search_along_vector(objective, point, random, sizes=np.full(space.n, mean))
-    if even.error <= 3 * _CONFIRMED:
+    spread = space.norm_of(np.log(objective.sizes.at(point.x) / mean), math.inf)
+    if even.error <= 3 * _CONFIRMED or spread < math.log(RATIO):  # The rungs would be the same.
         return even
     return min(even, search_along_vector(objective, point, random), key=lambda steps: steps.error)
 
@@ -200,6 +201,9 @@ def _climb(
             if found < least and (rung >= 0 or found < 10 * _CONFIRMED):
                 best, least = rung, found
             elif least < _CONFIRMED and (way < 0 or rung - max(best, first) > misses):
+                break
+            # Once products are lost in rounding or in noise, shorter steps can show no more.
+            if way < 0 and (not space.norm(measured(rung - 1)) or (noisy and 10 * least < found)):
                 break
     if sudden is not None and least > 10 * _CONFIRMED and not noisy:
         best, least = sudden, change(sudden)
