@@ -32,7 +32,7 @@ def _grid(n: int, dimensions: int) -> Any:
 def _triangulation(n: int) -> Any:
     corners = Delaunay(np.random.default_rng(0).random((n, 2))).simplices
     sides = np.vstack([corners[:, pair] for pair in ([0, 1], [1, 2], [0, 2])])
-    return np.unique(np.sort(sides), axis=0).T
+    return np.unique(np.sort(sides), axis=0).T.copy()  # Another layout would be compiled anew.
 
 
 def _tree(n: int) -> Any:

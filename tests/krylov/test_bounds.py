@@ -9,7 +9,8 @@ from pathlib import Path
 def test_no_kernel_indexes_out_of_bounds(tmp_path):
     here = Path(__file__)
     folders = [here.parents[1] / name for name in ("krylov", "directions", "precondition")]
-    targets = [*folders, f"--ignore={here}"]
+    # The long runs of plain CG reach no kernel that the short ones miss.
+    targets = [*folders, f"--ignore={here}", "-k", "not calls_of_plain_cg"]
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *targets],
         # The cache does not know of the flag, so checked code must not mix with the usual kind.

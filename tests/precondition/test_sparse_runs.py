@@ -44,14 +44,23 @@ def searches(monkeypatch):
     return made
 
 
-@pytest.mark.parametrize("name", GRAPHS)
-def test_the_default_cuts_the_calls_on_an_energy(name):
-    problem = energy(name)
+@pytest.fixture(scope="module", params=GRAPHS)
+def solved_energy(request):
+    problem = energy(request.param)
+    return problem, negcurv.solve(problem, gtol=1e-5)
+
+
+def test_the_default_factors_an_energy(solved_energy):
+    problem, ours = solved_energy
     assert negcurv.check_derivatives(
         problem.fun, problem.x0, jac=problem.jac, hessp=problem.hessp
     ).ok
-    ours, plain = (negcurv.solve(problem, gtol=1e-5, preconditioner=p) for p in ("auto", None))
     assert ours.second_order == "verified" and last_used(ours) in ("sparse", "incomplete")
+
+
+def test_that_takes_a_tenth_of_the_calls_of_plain_cg(solved_energy):
+    problem, ours = solved_energy
+    plain = negcurv.solve(problem, gtol=1e-5, preconditioner=None)
     assert calls(ours) < calls(plain) / 10 and ours.nhev_check < plain.nhev_check / 10
 
 
