@@ -56,3 +56,10 @@ def test_the_judges_catch_a_solver_that_stays_at_its_start(monkeypatch):
     saddle = saddle_judge.SaddleCase(bifurcations.zigzag_chain, 4, 1.1, "with hessp")
     assert saddle_judge.judge(saddle)[0] == "falsely verified"
     assert fit_judge.judge(next(fit_judge.cases(FITS, [0])))[0] == "false success"
+
+
+@pytest.mark.parametrize("seed", [5010, 5014, 5015])
+def test_the_rounding_of_a_parabola_in_calendar_years_is_measured_at_the_answer(seed):
+    for case in fit_judge.cases(fit_families.TUNED, [seed]):
+        if case.name.startswith("parabola in years"):
+            assert fit_judge.judge(case)[0] == "solved", str(case)

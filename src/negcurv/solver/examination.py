@@ -151,11 +151,14 @@ class Examination:
         if self.curvature:
             self._resizes()
         random = self._setting.streams[Stream.NOISE]
-        measure = functools.partial(measure_noise, objective, point, random, self._scale())
-        noise = measure()
+        measure = functools.partial(measure_noise, objective, point, random)
+        # The rounding error of a sum of squares grows with f, so rays that keep f small go first.
+        noise = measure(scale := min(self._scale(), self._tuning.fall_over_f * abs(point.f)))
+        if scale < self._scale() and not (noise.value or noise.gradient_norm):
+            noise = measure(scale := self._scale())
         # Without jac every difference rests on this one number, which by chance may be far too low.
         if objective.differenced:
-            noise = max(noise, measure(), key=lambda noise: noise.value)
+            noise = max(noise, measure(scale), key=lambda noise: noise.value)
         self._schedule.note_noise(noise)
         evidence.noise_measured, evidence.newton = True, None
         evidence.differences_fitted &= not objective.differenced

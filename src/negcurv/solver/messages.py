@@ -140,7 +140,7 @@ def stall(examination: Examination, setting: Setting) -> Halt:
     if obstacle not in (None, Obstacle.KINK):
         return Halt(*_OBSTACLES[obstacle])
     if setting.is_coarse(point) and (noise or obstacle is None):
-        return Halt(Status.STALLED, "Differences of f are too coarse to resolve gtol. Pass jac")
+        return Halt(Status.STALLED, "Differences of f are too coarse to resolve gtol", "Pass jac")
     if noise:
         cause = f"The run stalled: the gradient is lost in {noise}"
         return Halt(Status.STALLED, cause, "Raise gtol or leave it out, or compute f more exactly")

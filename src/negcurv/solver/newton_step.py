@@ -180,6 +180,7 @@ class NewtonsTest:
             diverges=diverges and not (context.noise is None or context.noise.is_local),
             within_noise=noise_gain is not None and decrement <= noise_gain,
             near_noise=last_digits
+            or (converged and real and self._is_lost_in_f(decrement))
             or (noise_gain is not None and decrement <= tuning.noise_margin**2 * noise_gain),
             # A Newton step that pays halves the error in x.
             ceased_to_fall=decrement > 0.5**2 * context.last_decrement,
@@ -191,6 +192,19 @@ class NewtonsTest:
         """Say whether Newton's step would gain about all of f, which then offers no scale."""
         f, factor = self._point.f, self._tuning.vanishing
         return 0 <= f <= factor * decrement and decrement <= max(factor * f, EPS * self._scale)
+
+    def _is_lost_in_f(self, decrement: float) -> bool:
+        """Say whether f cannot show this gain, and no kink that matters can have made it so small.
+
+        Across a kink, differences give a decrement of about the slope times their step.
+        """
+        objective, x, f = self._objective, self._point.x, abs(self._point.f)
+        noise = self._context.noise
+        if noise is None or decrement > max(DEVIATIONS * self._value_error, ROUNDING * f):
+            return False
+        steps = objective.steps(x) / objective.sizes.unfitted(x)
+        shortest = self._space.smallest(float(steps.min(initial=1.0, where=self._model.free)))
+        return decrement <= self._tuning.settled_f * f * shortest
 
     def _is_blind(self) -> bool:
         """Say whether differences of f show no parabola, or none that stands out from its error."""
