@@ -47,6 +47,8 @@ class Tuning:
     kink_slope: float = 1e3
     #: This many steps in a row that gain ever less, but do not shrink, show an exponential tail.
     tail_steps: float = 5
+    #: exp(-x) underflows before its step is this small a part of x. Shorter ones follow a valley.
+    shortest_tail_step: float = 1e-3
     #: Noise is known from a few samples, so it may be this many times larger.
     noise_margin: float = 10.0
     #: Noise above this part of the fall in f leaves too little of the answer to call it one.

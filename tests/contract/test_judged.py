@@ -63,3 +63,9 @@ def test_the_rounding_of_a_parabola_in_calendar_years_is_measured_at_the_answer(
     for case in fit_judge.cases(fit_families.TUNED, [seed]):
         if case.name.startswith("parabola in years"):
             assert fit_judge.judge(case)[0] == "solved", str(case)
+
+
+def test_a_crawl_along_a_curved_valley_is_not_taken_for_running_off():
+    name = "equation of state, seed 3000, far, jac"
+    case = next(case for case in fit_judge.cases(fit_families.TUNED, [3000]) if str(case) == name)
+    assert fit_judge.judge(case, maxfun=4000)[0] != "false success"

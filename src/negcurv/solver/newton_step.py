@@ -163,7 +163,7 @@ class NewtonsTest:
             and not self._space.any(bool((np.abs(pair.s) > ROUNDING * np.abs(point.x)).any()))
         )
         noise_gain = self._noise_gain(pair, short, scale) if real else None
-        outwards = not short and self._space.dot(point.x, pair.s) > 0
+        outwards = length > tuning.shortest_tail_step and self._space.dot(point.x, pair.s) > 0
         blocked = (
             outwards
             and decrement <= tuning.tail_gain * (scale if vanishes else min(scale, f))
