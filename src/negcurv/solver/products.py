@@ -56,9 +56,10 @@ def examine_differenced(
     holds, noisy = error <= tuning.largest_product_error, model.error > tuning.negligible_curvature
     if not holds and change <= negligible and probe_at(0.5).change <= negligible:
         return passed  # f is constant but for rounding, so no step would show more.
-    # H may only change fast. An inner solve, once woken, would spoil a short step too.
+    # If H only changes fast, the error shrinks with the step. That of an inner solve does not.
     if not (holds or noisy) and model.zero_rows is None:
-        holds = probe_at(tuning.short_probe).error <= tuning.largest_product_error
+        shrunk = error * tuning.short_probe / tuning.long_step if error < math.inf else 0.0
+        holds = probe_at(tuning.short_probe).error <= max(tuning.largest_product_error, shrunk)
     if holds and (not noisy or (model.is_whole and model.check(None, False) == Verified(0.0))):
         return passed
     if running_off:
