@@ -45,6 +45,8 @@ from negcurv.result import Halt, Status
 
 # A fresh and complete factor that leaves CG more iterations than this is in doubt.
 _EXACT_RUN = 5
+# The plans that work on H, and give no step.
+_ON_H = Plan.PROBE, Plan.FACTOR
 
 
 class Descent(Resumable):
@@ -99,16 +101,10 @@ class Descent(Resumable):
         """Return the pair at a point whose projected gradient is not zero."""
         if self.dense:
             return self.dense.find(point)
-        offered = self._steps_from_pairs
-        while (plan := strategy.choose(self.work, self._tuning, offered)) is not Plan.CG:
-            if plan is QUASI_NEWTON_STEP:
-                if pair := self._quasi_newton_pair(point):
-                    return pair
-                offered = False
-            elif plan in (Plan.DIRECT_STEP, Plan.ACROSS_VALLEY):
-                break
-            else:
-                self._carry_out(plan, point)
+        while (plan := strategy.choose(self.work, self._tuning, self._steps_from_pairs)) in _ON_H:
+            self._carry_out(plan, point)
+        if plan is QUASI_NEWTON_STEP and (pair := self._quasi_newton_pair(point)):
+            return pair
         self._hessian.move_to(point.x, point.g)
         finder = self._pair_across_valley if plan is Plan.ACROSS_VALLEY else self._newton_pair
         solve = functools.partial(finder, point)
@@ -175,7 +171,7 @@ class Descent(Resumable):
                 plan = strategy.choose(work, tuning, False)
             else:
                 plan = strategy.choose_for_check(work, tuning, spent)
-            if plan not in (Plan.PROBE, Plan.FACTOR):
+            if plan not in _ON_H:
                 break
             self._carry_out(plan, point)
         if work.structure is FACTORED:
@@ -192,8 +188,8 @@ class Descent(Resumable):
         if work.structure is FACTORED:
             inverse = self.factors.inverse
             assert inverse is not None
-            complete = Origin.COMPLETE_FACTOR if work.unshifted else Origin.MODIFIED_FACTOR
-            origin = complete if work.complete else Origin.INCOMPLETE_FACTOR
+            exact = work.complete and work.unshifted
+            origin = Origin.COMPLETE_FACTOR if exact else Origin.INEXACT_FACTOR
         elif self._user:
             inverse = on_free_variables(self._user.inverse(point), active, self._space)
             origin = Origin.USER
@@ -296,9 +292,8 @@ class Descent(Resumable):
             self._slow_gnorm, work.poor_steps_cost = new.gnorm, 0
         elif step.uses_s:
             work.poor_steps_cost += weight * (work.cost - self._cost_before)
-        if self._steps_from_pairs and work.poor_steps_cost >= strategy.slow_limit(
-            work, self._tuning
-        ):
+        limit = strategy.slow_limit(work, self._tuning)
+        if self._steps_from_pairs and work.poor_steps_cost >= limit:
             self.factors.release()
             work.structure, work.next_probe = UNKNOWN, self._tuning.backoff * work.cost
             work.slow_steps, work.poor_steps_cost, work.returns = 0, 0, work.returns + 1
@@ -319,9 +314,8 @@ class Descent(Resumable):
             inverse, _, limit, _ = self.current(point, active)
             direct = strategy.choose(work, self._tuning, False) is Plan.DIRECT_STEP
             estimate = self.factors.estimate if strategy.trusts_values(work) else None
-            work.exact_steps += (
-                work.fresh and work.complete and (work.unshifted or work.is_shifted_band)
-            )
+            if work.fresh and work.complete and (work.unshifted or work.is_shifted_band):
+                work.exact_steps += 1
             if direct and (pair := pair_from_factor(inverse, g, gnorm, truncation.radius, space)):
                 work.cost, work.fresh_iterations = work.cost + 1, 1
                 return pair._replace(ncg=ncg)

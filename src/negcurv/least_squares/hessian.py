@@ -143,7 +143,7 @@ class NormalPreconditioner:
         if (wanted := (free.tobytes(), factored, factored and shift)) != self._made:
             self._made, self._version = wanted, self._version + 1
             inverse = Inverse(external=self.normal.inverse(free, shift, factored))
-            origin = Origin.COMPLETE_FACTOR if factored else Origin.INCOMPLETE_FACTOR
+            origin = Origin.COMPLETE_FACTOR if factored else Origin.INEXACT_FACTOR
             limit = math.inf if factored else self.normal.price(budget) / _JACOBIAN_COST + 1
             self._offer = Preconditioner(inverse, origin, limit, self._version)
 

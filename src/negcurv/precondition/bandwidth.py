@@ -45,14 +45,10 @@ def detect_band(hessian: Hessian, attempt: int, max_rows: int) -> BandStructure 
     distances.append((0, 0))
 
     if space.distributed:
-        seen = np.zeros(max_width + 2)
-        seen[min(distances[0][0], max_width + 1)] = 1.0
-        space.reduce(seen)
-        shape = BandStructure(int(np.flatnonzero(seen)[-1]))
+        shape = BandStructure(int(space.largest(distances[0][0])))
     else:
         # A row goes to the border if that narrows the band by more than it costs.
-        full = min(
-            range(min(len(distances), _MAX_FULL_ROWS + 1)), key=lambda k: distances[k][0] + 3 * k
-        )
+        costs = [width + 3 * k for k, (width, _) in enumerate(distances[: _MAX_FULL_ROWS + 1])]
+        full = costs.index(min(costs))
         shape = BandStructure(distances[full][0], tuple(row for _, row in distances[:full]))
     return shape if shape.width + len(shape.border) <= max_width else None

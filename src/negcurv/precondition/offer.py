@@ -18,9 +18,8 @@ class Origin(Enum):
     #: L-BFGS, or with no pairs the identity.
     PAIRS = auto()
     USER = auto()
-    INCOMPLETE_FACTOR = auto()
-    #: A complete factor that needed a larger shift than was asked for, and one that did not.
-    MODIFIED_FACTOR = auto()
+    #: A factor that dropped entries or needed a larger shift than was asked for.
+    INEXACT_FACTOR = auto()
     COMPLETE_FACTOR = auto()
 
 

@@ -5,7 +5,6 @@ batches of rows, and are worked on in the precision that they are stored in.
 """
 
 import math
-from typing import Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dsygvd
@@ -19,27 +18,6 @@ LEAST_GRID = 8
 DENSE_SIDE = 96
 
 
-class Block(Protocol):
-    """The part of P for one array, of `size` entries."""
-
-    size: int
-
-    def learn(self, side: int, rows: np.ndarray, weights: Array, decay: float) -> np.ndarray:
-        """Add weighted `rows` to the sums of their `side`, which first decay: 0 for s, 1 for y.
-
-        Return sᵀP⁻¹s or yᵀPy for each row.
-        """
-
-    def fit(self) -> None:
-        """Fit P to the sums."""
-
-    def energy(self, y: np.ndarray) -> float:
-        """Return yᵀPy."""
-
-    def apply(self, v: Array) -> None:
-        """Replace `v` by Pv."""
-
-
 class Spectral:
     """Diagonal in the orthonormal cosine transform of the grid's axes."""
 
@@ -49,12 +27,17 @@ class Spectral:
         self._sums, self._values = np.zeros((2, *shape), np.float32), np.ones(shape, np.float32)
 
     def learn(self, side: int, rows: np.ndarray, weights: Array, decay: float) -> np.ndarray:
+        """Add weighted `rows` to the sums of their `side`, which first decay: 0 for s, 1 for y.
+
+        Return sᵀP⁻¹s or yᵀPy for each row.
+        """
         squares, sums = self._squares(rows), self._sums[side].reshape(-1)
         sums *= decay
         sums += np.einsum("k,ki->i", weights.astype(np.float32), squares)
         return np.einsum("ki,i->k", squares, (self._values if side else 1 / self._values).ravel())
 
     def fit(self) -> None:
+        """Fit P to the sums."""
         if self._sums[0].any() and self._sums[1].any():
             np.sqrt(self._smoothed(self._sums[0]), out=self._values)
             self._values /= np.sqrt(self._smoothed(self._sums[1]))
@@ -63,6 +46,7 @@ class Spectral:
         return float(np.einsum("i,i", self._squares(y)[0], self._values.ravel()))
 
     def apply(self, v: Array) -> None:
+        """Replace `v` by Pv."""
         grid = v.reshape(self._shape)
         spectrum = self._transform(grid, 2)
         spectrum *= self._values
@@ -136,7 +120,10 @@ class _Factor:
 
 
 class Kronecker:
-    """A ⊗ B, for the first axis and the others. Sides up to `dense_side` get dense factors."""
+    """A ⊗ B, for the first axis and the others. Its methods are those of `Spectral`.
+
+    Sides up to `dense_side` get dense factors.
+    """
 
     def __init__(self, shape: tuple[int, ...], dense_side: int):
         self.size, self._pairs = math.prod(shape), 0.0

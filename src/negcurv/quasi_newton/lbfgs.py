@@ -50,7 +50,7 @@ class Lbfgs:
 
     def update(self, old: Point, new: Point, holds_trials: bool = True) -> None:
         """Take in an accepted step. One along which f does not curve upwards gives no pair."""
-        pairs = self._up_to_date()
+        pairs = self._up_to_date() if self._waiting else self._pairs
         if self._groups is None:
             searches = self._tuning.keeps_norms and not self._space.distributed
             self._groups = find_groups((new, old), self._shapes) if searches else []
@@ -81,10 +81,11 @@ class Lbfgs:
 
     def step(self, point: Point, out: Array) -> tuple[float, float] | None:
         """Put the feasible step in `out`, and return its slope and norm, if there is one."""
-        pairs, bounded, g = self._up_to_date(), self._bounded, point.g
-        known = self._known is not None and self._known() is g
+        pairs = self._up_to_date() if self._waiting else self._pairs
         if not pairs.state.count:
             return None
+        bounded, g = self._bounded, point.g
+        known = self._known is not None and self._known() is g
         if bounded:
             if not known:
                 self._known = None

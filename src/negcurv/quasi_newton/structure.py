@@ -4,15 +4,14 @@ The score of P on a pair that it has not seen is log (sᵀP⁻¹s yᵀPy / (sᵀ
 multiple of P⁻¹s. The kernels score the diagonal in the same way.
 """
 
-import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from negcurv.backend.compiled import Array
-from negcurv.quasi_newton.families import DENSE_SIDE, Block, Kronecker, Spectral
+from negcurv.quasi_newton.families import DENSE_SIDE, Kronecker, Spectral
 from negcurv.quasi_newton.folds import grid_fold, matrix_fold
 from negcurv.quasi_newton.pairs import Pairs
 from negcurv.tuning import Tuning
@@ -25,15 +24,8 @@ _BATCH = 1 << 16
 _REPLAYED = 24
 
 
-class BlockForm(NamedTuple):
-    """A family, and the arrays that get a block each."""
-
-    family: str
-    shapes: Shapes
-
-
 class BlockDiagonal:
-    """A block diagonal P that follows the pairs.
+    """A P of one `family` that follows the pairs, with a block for each array in `shapes`.
 
     Attributes
     ----------
@@ -43,9 +35,9 @@ class BlockDiagonal:
         The count of pairs up to which it has learnt.
     """
 
-    def __init__(self, form: BlockForm, pairs: Pairs, seen: int):
-        self.form, self._pairs, self.seen, self.lead = form, pairs, seen, 0.0
-        blocks = _blocks(*form)
+    def __init__(self, family: str, shapes: Shapes, pairs: Pairs, seen: int):
+        self.family, self._pairs, self.seen, self.lead = family, pairs, seen, 0.0
+        blocks = _blocks(family, shapes)
         ends = np.cumsum([block.size for block in blocks]).tolist()
         self._blocks = [(b, slice(end - b.size, end)) for b, end in zip(blocks, ends, strict=True)]
         self._unit, self._weight = pairs.state.ratio, 0.0
@@ -112,7 +104,7 @@ class Structure:
         self._idle: np.ndarray | None = None
         self._active = 0
         # The best form in each family's last trial, if it showed promise, for the next trial.
-        self._promising: dict[str, BlockForm] = {}
+        self._promising: dict[str, Shapes] = {}
 
     @np.errstate(all="ignore")
     def update(self, holds_trials: bool = True) -> None:
@@ -125,7 +117,7 @@ class Structure:
             winner.learn(c.added)
             winner.fit()
         if winner and not winner.lead > -tuning.handicap:
-            self.winner, self._due[winner.form.family] = None, 2 * c.added
+            self.winner, self._due[winner.family] = None, 2 * c.added
             self.next_trial = min(self._due.values())
         del winner
         if is_trial:
@@ -163,7 +155,7 @@ class Structure:
     def _hold_trial(self, family: str) -> int:
         """Try a family's forms, and return the growth of the run before its next trial."""
         c, tuning, winner = self._pairs.state, self._tuning, self.winner
-        if winner and winner.form.family == family:
+        if winner and winner.family == family:
             return 4
         needed = winner.lead + tuning.handicap if winner else tuning.least_lead
         del winner
@@ -173,12 +165,12 @@ class Structure:
         # No score is below 0, so no lead can exceed the diagonal's score.
         if replayed < 3 or self._pairs.between(c.added - replayed // 3, c.added)[3].max() <= needed:
             return 2
-        leads: dict[BlockForm, float] = {}
+        leads: dict[Shapes, float] = {}
         for form in self._forms(family, leads):
             if form in leads:
                 continue
             # The entrant is fitted to the older two thirds of the pairs, and scored on the rest.
-            candidate = BlockDiagonal(form, self._pairs, c.added - replayed)
+            candidate = BlockDiagonal(family, form, self._pairs, c.added - replayed)
             candidate.learn(c.added - replayed // 3, scored=False)
             candidate.fit()
             candidate.learn(c.added)
@@ -196,15 +188,15 @@ class Structure:
             return 4 if self.winner else 2
         return 4 if is_dense or lead > -tuning.handicap else 16
 
-    def _forms(self, family: str, leads: dict[BlockForm, float]) -> Iterator[BlockForm]:
+    def _forms(self, family: str, leads: dict[Shapes, float]) -> Iterator[Shapes]:
         """Yield the entrants one by one, since the `leads` of the first decide on the later."""
         c, shapes, is_spectral = self._pairs.state, self._shapes, family == "spectral"
         if family in self._promising:
             yield self._promising.pop(family)
         if is_spectral and len(shapes) == 1:
-            yield BlockForm(family, ((c.n,),))
+            yield ((c.n,),)
         if not self._is_flat:
-            yield BlockForm(family, shapes)
+            yield shapes
         # On a grid the spectrum of the flat vector scores nearly as well as that of the true fold.
         is_hopeless = is_spectral and max(leads.values()) < -self._tuning.handicap / 2
         if is_hopeless or not (self._is_flat and self._tuning.folds):
@@ -212,14 +204,14 @@ class Structure:
         recent = max(1, min(c.count, _BATCH // c.n, _REPLAYED // 6))
         pairs = self._pairs.rows[:, self._pairs.between(c.added - recent, c.added)[0]]
         if fold := grid_fold(pairs) if is_spectral else matrix_fold(pairs):
-            yield BlockForm(family, (fold,))
+            yield (fold,)
             # Cubes, and square grids that have several components.
             layers, rest = divmod(fold[0], fold[1])
             if is_spectral and layers > 1 and not rest:
-                yield BlockForm(family, ((layers, fold[1], fold[1]),))
+                yield ((layers, fold[1], fold[1]),)
 
 
-def _blocks(family: str, shapes: Shapes) -> list[Block]:
+def _blocks(family: str, shapes: Shapes) -> list[Spectral | Kronecker]:
     if family == "spectral":
         return list(map(Spectral, shapes))
     # Each dense factor takes four matrices. Together they may take a vector, or a few batches.
@@ -227,4 +219,4 @@ def _blocks(family: str, shapes: Shapes) -> list[Block]:
     limit, allowed = DENSE_SIDE, max(sum(map(math.prod, shapes)), 16 * _BATCH)
     while limit > 1 and sum(4 * side * side for side in sides if side <= limit) > allowed:
         limit //= 2
-    return list(map(functools.partial(Kronecker, dense_side=limit), shapes))
+    return [Kronecker(shape, limit) for shape in shapes]
