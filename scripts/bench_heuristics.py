@@ -103,7 +103,6 @@ RULES = [
     Rule("no CG after an exact factor", FACTORS, returning("directions.descent.pair_from_factor")),
     Rule("giving up a poor factor", FACTORS, returning("directions.descent.Descent._judge_factor")),
     Rule("products from a band's factor", FACTORS, returning("precondition.band.Band.operator")),
-    Rule("patience with a band's short step", FACTORS, tuned(poor_band_step=1.0)),
     Rule(
         "the adaptive forcing term",
         CG,

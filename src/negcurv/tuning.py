@@ -144,9 +144,6 @@ class Tuning:
     #: The run's cost at the first probe for a band, and at the first for any other pattern.
     first_band_probe: float = 3
     first_pattern_probe: float = 20
-    #: A band is so cheap that its step is poor only if it gains less than quasi-Newton steps did,
-    #: and is cut to less than this. Its cost then counts as many times as it is shorter.
-    poor_band_step: float = 0.2
     #: A step from an old factor is a poorer one, by about the calls that a step costs.
     stale_step_cost: float = 2
 

@@ -286,8 +286,9 @@ class Descent(Resumable):
         """Give up a factor whose steps the searches keep cutting back."""
         work, new, weight = self.work, step.point, float(step.alpha < 1)
         if work.form is Form.BAND:
-            depth = self._tuning.poor_band_step / step.alpha
-            weight = depth if depth > 1 and old.f - new.f < work.recent_gain else 0.0
+            # A band is so cheap that its step is poor only if it gains less than quasi-Newton steps
+            # did. Its cost then counts as many times as the step is shorter.
+            weight = weight / step.alpha if old.f - new.f < work.recent_gain else 0.0
         if 3 * new.gnorm <= self._slow_gnorm:
             self._slow_gnorm, work.poor_steps_cost = new.gnorm, 0
         elif step.uses_s:
