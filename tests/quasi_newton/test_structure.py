@@ -60,7 +60,6 @@ def test_a_fit_to_many_pairs_nearly_inverts_a_hessian_of_its_family(hessian, blo
         block.apply(row)
     values = np.linalg.eigvals(inverse @ hessian).real
     assert values.min() > 0 and values.max() / values.min() < 60
-    assert block.energy(s[0]) == pytest.approx(s[0] @ inverse @ s[0], rel=1e-4)
     for side, power in enumerate((np.linalg.inv(inverse), inverse)):
         energies = block.learn(side, s[:3].astype(np.float32), np.ones(3), 0.0)
         assert energies == pytest.approx(np.diag(s[:3] @ power @ s[:3].T), rel=1e-4)

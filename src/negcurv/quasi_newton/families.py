@@ -31,7 +31,9 @@ class Spectral:
 
         Return sᵀP⁻¹s or yᵀPy for each row.
         """
-        squares, sums = self._squares(rows), self._sums[side].reshape(-1)
+        spectrum = self._transform(rows.reshape(-1, *self._shape).astype(np.float32), 2)
+        squares = np.square(spectrum, out=spectrum).reshape(-1, self.size)
+        sums = self._sums[side].reshape(-1)
         sums *= decay
         sums += np.einsum("k,ki->i", weights.astype(np.float32), squares)
         return np.einsum("ki,i->k", squares, (self._values if side else 1 / self._values).ravel())
@@ -42,19 +44,12 @@ class Spectral:
             np.sqrt(self._smoothed(self._sums[0]), out=self._values)
             self._values /= np.sqrt(self._smoothed(self._sums[1]))
 
-    def energy(self, y: np.ndarray) -> float:
-        return float(np.einsum("i,i", self._squares(y)[0], self._values.ravel()))
-
     def apply(self, v: Array) -> None:
         """Replace `v` by Pv."""
         grid = v.reshape(self._shape)
         spectrum = self._transform(grid, 2)
         spectrum *= self._values
         grid[...] = self._transform(spectrum, 3)
-
-    def _squares(self, rows: np.ndarray) -> np.ndarray:
-        spectrum = self._transform(rows.reshape(-1, *self._shape).astype(np.float32), 2)
-        return np.square(spectrum, out=spectrum).reshape(-1, self.size)
 
     def _transform(self, grids: np.ndarray, kind: int) -> np.ndarray:
         from scipy.fftpack import dct  # The same transform as in scipy.fft, with less overhead.
@@ -149,10 +144,6 @@ class Kronecker:
         second = self._factors[1]
         scale = np.exp(np.log(np.diag(second.matrix) if second.dense else second.matrix).mean())
         second.matrix, second.inverse = second.matrix / scale, second.inverse * scale
-
-    def energy(self, y: np.ndarray) -> float:
-        block, (first, second) = y.reshape(self._shape), self._factors
-        return float(np.einsum("ij,ij", first.times(block), second.times(block)))
 
     def apply(self, v: Array) -> None:
         block, (first, second) = v.reshape(self._shape), self._factors

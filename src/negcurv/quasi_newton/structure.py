@@ -68,10 +68,6 @@ class BlockDiagonal:
         except (np.linalg.LinAlgError, ValueError):
             self.lead = math.nan
 
-    def energy(self, y: np.ndarray) -> float:
-        """Return yᵀPy."""
-        return sum(block.energy(y[part]) for block, part in self._blocks)
-
     def apply(self, v: Array) -> None:
         """Replace `v` by Pv."""
         for block, part in self._blocks:
@@ -127,8 +123,11 @@ class Structure:
                     self._due[family] = c.added * self._hold_trial(family)
             self.next_trial = min(self._due.values(), default=math.inf)
         if self.winner and self.winner.seen == c.added:
-            energy = self.winner.energy(self._pairs.newest_change())
-            self.scale = energy / c.y_d_y if 0 < c.y_d_y < math.inf else math.nan
+            y = self._pairs.newest_change()
+            self.winner.apply(image := y.astype(float))
+            self.scale = (
+                float(np.einsum("i,i", y, image)) / c.y_d_y if 0 < c.y_d_y < math.inf else math.nan
+            )
             if not 0 < self.scale < math.inf:
                 self.winner = None
 
