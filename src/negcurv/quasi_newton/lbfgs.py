@@ -25,7 +25,7 @@ UnitTrial: TypeAlias = tuple[Array, float, float, Array | None, float]
 
 
 class Lbfgs:
-    """Learns H from the steps of a run, after those of a `saved` state. It needs a pair or more."""
+    """Learns H from the steps of a run, after any `saved` ones. The `plan` must allow a pair."""
 
     def __init__(
         self, space: Space, plan: MemoryPlan, options: Options, box: Box | None, saved: State | None
