@@ -133,6 +133,17 @@ def test_only_the_steps_that_leave_a_slope_unchanged_are_lengthened():
     assert np.array_equal(objective.steps(point.x) == before, units == 1)
 
 
+@pytest.mark.parametrize("decimals", [5, 6, 7])
+def test_a_rounded_gradient_does_not_hide_a_soft_variable(decimals):
+    diagonal = np.array([-1.0, 0.0, 3.0])
+    objective, point = at(
+        lambda x: diagonal @ (x - 2) ** 2 / 2,
+        lambda x: (diagonal * (x - 2)).round(decimals) * [1, 1, 0] + [0, 0, 3 * (x[2] - 2)],
+        np.full(3, 2.0),
+    )
+    assert_allclose(fitted_diagonal(objective, point), diagonal, rtol=1e-2)
+
+
 X = np.array([0.5, 1.0, 2.0])
 
 

@@ -80,8 +80,7 @@ def fit_products(
     """Return sizes for a run's products, from a search if the steps in use do not hold.
 
     They must stand clear of the `noise` in g, and if `in_doubt` a longer step must confirm them.
-    One that leaves its variable's slope unchanged is taken relative to |f / gᵢ| instead. That is
-    the variable's true size, if the slope then still hardly changes.
+    One that leaves its variable's slope unchanged is lengthened.
     """
     x, g, box, space = point.x, point.g, objective.box, objective.space
     pressed, relative = _pressed(objective, point), objective.relative_step()
@@ -106,12 +105,21 @@ def fit_products(
             shorter = 1.0 if in_noise else found.error**0.25
             change *= shorter * found.lengths / steps
             steps, error = shorter * found.lengths, found.error / shorter
+    unchanged = ~pressed & (change <= 1e4 * objective.precision * np.abs(g))
+    longer = DEFAULT.long_step * objective.sizes.at(x)
+    if space.any(bool((short := unchanged & (steps < longer)).any())):
+        # A slope that changes much over a long step, but not over a short one, is rounded.
+        change = change_over(short * longer)
+        short &= (change > _HARDLY * np.abs(g)) & (change * longer > EPS * abs(point.f))
+        if space.any(bool(short.any())):
+            steps, error = np.where(short, longer, steps), max(error, _CONFIRMED)
+        unchanged &= ~short
     longer = relative * np.abs(point.f / g)
-    short = ~pressed & (change <= 1e4 * objective.precision * np.abs(g))
-    short &= (steps < longer) & (longer < math.inf)
-    if space.any(bool(short.any())):
+    if space.any(bool((short := unchanged & (steps < longer) & (longer < math.inf)).any())):
+        # If the slope still hardly changes, |f / gᵢ| is the variable's true size.
         short &= change_over(np.where(short, longer, 0.0)) < _HARDLY * np.abs(g)
-    return Fit(objective.sizes.with_steps(x, relative, np.where(short, longer, steps)), error)
+        steps = np.where(short, longer, steps)
+    return Fit(objective.sizes.with_steps(x, relative, steps), error)
 
 
 def search_for_check(
