@@ -155,7 +155,8 @@ class Descent(Resumable):
         if self._first_gnorm == math.inf:
             self._first_gnorm = old.gnorm
         if self._keeps_pairs and work.structure is not FACTORED:
-            self.lbfgs = self.lbfgs or self._new_pairs()
+            space, box = self._space, self._objective.box
+            self.lbfgs = self.lbfgs or Lbfgs(space, self._memory, self._options, box, None)
             self.lbfgs.update(old, new, not self.work.awaits_band)
 
     def improve(
@@ -247,7 +248,8 @@ class Descent(Resumable):
     def restore(self, state: State) -> None:
         """Go on from as much of a `state` as this run's options can use."""
         if state.get("pairs") and self._keeps_pairs:
-            self.lbfgs = self._new_pairs(state["pairs"])
+            box = self._objective.box
+            self.lbfgs = Lbfgs(self._space, self._memory, self._options, box, state["pairs"])
         self._truncation.restore(state.get("truncation", {}))
         if state.get("setting") != self._setting:
             return
@@ -373,9 +375,6 @@ class Descent(Resumable):
         self.candidate, work.structure, work.fresh = None, UNKNOWN, False
         work.next_probe = strategy.next_probe(work, self._tuning)
         work.failures += 1
-
-    def _new_pairs(self, saved: State | None = None) -> Lbfgs:
-        return Lbfgs(self._space, self._memory, self._options, self._objective.box, saved)
 
     def _drop_pairs(self) -> bool:
         lbfgs, self.lbfgs = self.lbfgs, None
