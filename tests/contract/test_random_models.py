@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from contract.random_models import Model
 
+from benchmarks import ablation
+
 # Four more have a variable that affects f only through rounding, and the last creeps along a wall.
 SEEDS = [*range(120), 260, 298, 567, 784, 1809]
 
@@ -42,3 +44,8 @@ def test_the_models_have_the_derivatives_and_the_least_value_that_they_claim():
             z = model.answer + step
             if (z[model.bounded] >= 0).all():
                 assert not model.fun(model.unit * z) < least - 1e-12 * model.factor
+
+
+@pytest.mark.parametrize("seed", [133, 343, 611])
+def test_under_noise_a_saddle_in_a_variable_far_larger_than_its_size_is_no_success(seed):
+    assert not ablation._on_hard_input(ablation._NoisyModel(seed), 5000).wrong

@@ -26,6 +26,8 @@ _LONGEST = 0.25
 _CONFIRMED = 1e-3
 # A change or an error below this part of a quantity hardly shows in it.
 _HARDLY = 0.03
+# These reach a variable that is about a million times as large as it was taken to be.
+_LENGTHENINGS = 5
 
 
 class Aim(Enum):
@@ -105,6 +107,14 @@ def fit_products(
             shorter = 1.0 if in_noise else found.error**0.25
             change *= shorter * found.lengths / steps
             steps, error = shorter * found.lengths, found.error / shorter
+    if in_noise and noise is not None:
+        # One search serves all variables, so one whose size is far too small is still in noise.
+        lost, longer = ~pressed & (noise > _HARDLY * change_over(steps)), steps
+        for _ in range(_LENGTHENINGS):
+            if space.any(bool(lost.any())):
+                longer = RATIO**2 * longer
+                clear = lost & (noise < _HARDLY * change_over(lost * longer))
+                steps, lost = np.where(clear, longer, steps), lost & ~clear
     unchanged = ~pressed & (change <= 1e4 * objective.precision * np.abs(g))
     longer = DEFAULT.long_step * objective.sizes.at(x)
     if space.any(bool((short := unchanged & (steps < longer)).any())):

@@ -119,14 +119,18 @@ class DenseModel:
             # Scaling gives a row of rounding error as much curvature as any other.
             doubted = values <= (error if self._differenced else -error)
             candidates = (self._scale[kept, None] * vectors).T[doubted]
-            lengths = np.linalg.norm(candidates / (np.abs(self._point.x[free]) + 1), axis=1)
-            best = np.argsort(values[doubted] / lengths**2)[:_CANDIDATES]
+            changes = np.abs(candidates) / (np.abs(self._point.x[free]) + 1)
+            best = np.argsort(values[doubted] / np.sum(changes**2, axis=1))[:_CANDIDATES]
             faint = tuple(
                 self._direction(free, v, g, self._differenced * error) for v in candidates[best]
             )
             clear = max(10 * error, self._tuning.negligible_curvature)
             if strict and faint and values[best[0]] < -clear and faint[0].curvature < 0:
                 scaled = NegativeCurvature(faint[0], strict=True)
+            if faint and self.error > self._tuning.largest_tolerance:
+                # Noise mixes stiff variables into a soft one, so that is tried alone too.
+                alone = np.eye(1, free.size, changes[best[0]].argmax())[0]
+                faint += (self._direction(free, alone, g, error),)
         typical = _norm(matrix) / math.sqrt(values.size)
         error = self._type_error
         if deep and self._plain_error:

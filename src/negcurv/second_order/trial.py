@@ -15,6 +15,8 @@ from negcurv.steps.line_function import Limits, LineFunction
 _USUAL_CUT, _MOST_CUT = 3.0, 30.0
 # These reach from a variable's own size to below a thousandth of it.
 _TRIALS = 8
+# A variable may be this many times as large as it was taken to be.
+_LONGEST = 1e6
 # The first step of a difference along a soft direction, over the size of a variable.
 _FIRST_DIFFERENCE = 1e-4
 
@@ -32,11 +34,13 @@ class Trials(NamedTuple):
     def along_curvature(self, direction: CurvatureDirection) -> Point | None:
         """Return a point at which f lies below its tangent, if a search along `direction` has one.
 
-        The first trial changes a variable by its size.
+        The first trial changes a variable by its size, or by more if f could not show the gain.
         """
         objective, point, (d, slope, curvature) = self.objective, self.point, direction
         line = LineFunction(objective, self.limits, point, 0.0)
         alpha = 1 / objective.relative_length(d, point.x)
+        if curvature < 0:
+            alpha = min(max(alpha, math.sqrt(20 * self.least / -curvature)), _LONGEST * alpha)
         for trials in range(_TRIALS):
             trial = line.trial(alpha, d, optional=True)
             excess, gain = trial.f - point.f - alpha * slope, -0.5 * alpha * alpha * curvature
