@@ -6,7 +6,7 @@ from collections.abc import Callable
 from time import perf_counter
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg.lapack import dstebz
 
 from negcurv.backend.compiled import Array, locate
 from negcurv.backend.threads import needs_blocks
@@ -172,7 +172,9 @@ class ConjugateGradient:
     def leftmost_ritz_value(self) -> float:
         """Find the leftmost eigenvalue of the last run's T, which a convex run does not track."""
         diagonal, off = self.tridiagonal()
-        self._state.theta = eigvalsh_tridiagonal(diagonal, off, "i", (0, 0)).item()
+        # SciPy's own wrapper takes longer than LAPACK does, which needs two rows.
+        values = dstebz(diagonal, off, 2, 0.0, 0.0, 1, 1, 0.0, "E")[1] if off.size else diagonal
+        self._state.theta = values[0]
         return float(self._state.theta)
 
     def tridiagonal(self) -> tuple[Array, Array]:
