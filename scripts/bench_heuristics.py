@@ -119,7 +119,6 @@ RULES = [
         deciding_with(overdue=False),
     ),
     Rule("the end of an exponential tail", (*ENDING, "separable"), tuned(tail_steps=math.inf)),
-    Rule("steps between checks", ("saddles", "small-whole"), deciding_with(check_premature=False)),
     Rule("the return to a lower point", (*ENDING, "frequencies"), deciding_with(lower_point=False)),
     Rule("Newton's steps after a stall", NOISE, deciding_with(newton_recovery=False)),
     Rule("more than one stall", NOISE, tuned(max_stalls=1)),

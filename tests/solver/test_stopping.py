@@ -56,8 +56,6 @@ STUCK = "stalled noise_measured differences_fitted"
         (DEFAULT, "small_gradient nearly_converged suspects_noise", "MEASURE_NOISE"),
         (DEFAULT, "small_gradient negligible suspects_noise", "TEST_PRODUCTS"),
         (GTOL, "small_gradient", "MEASURE_HESSIAN"),
-        (GTOL, "small_gradient check_premature", "STEP"),
-        (GTOL, "small_gradient check_premature stalled", "MEASURE_HESSIAN"),
         (DEFAULT, "stalled", "MEASURE_NOISE"),
         (DEFAULT, "stalled noise_measured", "FIT_DIFFERENCES"),
         (DEFAULT, STUCK, "MEASURE_HESSIAN"),

@@ -68,8 +68,6 @@ class Examination:
         evidence.overdue = schedule.is_overdue()
         if steps >= schedule.dates.next_test:
             evidence.nearly_converged = little_left or evidence.overdue
-        if steps < schedule.dates.next_check and point.gnorm:
-            evidence.check_premature = not (little_left or evidence.out_of_iterations)
         evidence.lower_point = self._has_lower_point()
         # At the start, no step has yet shown that the derivatives lead downhill.
         evidence.audit_due = evidence.small_gradient and not self._setting.record.nit

@@ -21,8 +21,6 @@ class Dates(Resumable):
     #: The step at which Newton's test may come again, and the cost at which it is overdue.
     next_test: int = 0
     deadline: float = math.inf
-    #: The step before which a check is premature.
-    next_check: int = 0
     #: The decrement and the norm of the last step that Newton's test gave.
     last_decrement: float = math.inf
     last_norm: float = math.inf
@@ -108,8 +106,6 @@ class Schedule:
         dates = self.dates
         dates.last_decrement = dates.last_norm = math.inf
         self.first_gnorm = max(self.first_gnorm, gnorm)  # That at a saddle sets no scale.
-        if gnorm <= self._gtol and self._tuning.deep_check:
-            dates.next_check = self.progress.steps + self._objective.budget.check_products
 
     def state(self) -> State:
         """Return what a later run needs to go on."""
@@ -124,7 +120,7 @@ class Schedule:
         """Go on from all or part of a `state`."""
         self.progress.restore(state.get("progress", {}))
         self.dates.restore(state.get("dates", {}))
-        self.dates.next_test = self.dates.next_check = 0  # The saved point may be the answer.
+        self.dates.next_test = 0  # The saved point may be the answer.
         self.first_gnorm = state.get("first_gnorm", self.first_gnorm)
         self.noise = Noise(**state.get("noise", {}))
         if math.isnan(self.noise.f):

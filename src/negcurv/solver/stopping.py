@@ -132,9 +132,6 @@ class Evidence:
     nearly_converged: bool = False
     #: Since f settled, the last digits of x have cost as much as all that went before.
     overdue: bool = False
-    #: A step along negative curvature left the gradient small, and the steps since have cost less
-    #: than the checks did. Such curvature comes from the gradient that is left, and fades with it.
-    check_premature: bool = False
     #: The steps are on an exponential tail, and the last met the edge of the domain.
     tail_blocked: bool = False
 
@@ -178,7 +175,7 @@ def decide(evidence: Evidence, policy: Policy) -> Action:
     """Return the next action."""
     e = evidence
     in_trouble = e.stalled or e.newton_recovery or e.tail_blocked or e.differences_in_doubt
-    may_stop = e.small_change or (e.small_gradient and not e.check_premature)
+    may_stop = e.small_change or e.small_gradient
     if not (may_stop or in_trouble or e.wrong_products):
         return _go_on(e)
     if e.out_of_budget:
