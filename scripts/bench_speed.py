@@ -60,7 +60,10 @@ def race(instance: Instance, peers: Sequence[str], limit: float) -> Race:
         return Race(ours, {})
     first_runs, least = {}, math.inf
     for peer in peers:
-        outcome = run(Solver(peer), min(limit, HOPELESS * least))
+        try:
+            outcome = run(Solver(peer), min(limit, HOPELESS * least))
+        except ValueError:
+            continue  # SciPy's solvers raise this at a gradient that is not finite.
         if outcome.solved and outcome.seconds and ends_as_low(outcome, ours):
             first_runs[peer], least = outcome.seconds, min(least, outcome.seconds)
     timed = [p for p in first_runs if p == USUAL_PEER or first_runs[p] <= HOPELESS * least]
