@@ -175,3 +175,31 @@ def test_the_check_of_a_jammed_packing_costs_a_bounded_multiple_of_the_steps(see
     steps = negcurv.minimize(both, x0, jac=True, gtol=1e-7, check_curvature=False)
     whole = negcurv.minimize(both, x0, jac=True, gtol=1e-7)
     assert steps.success and whole.success and whole.nfev <= 4 * steps.nfev
+
+
+@pytest.mark.parametrize("n", [3, 40])
+@pytest.mark.parametrize("decimals", [3, 4, 5])
+@pytest.mark.parametrize("restraint", [1e-4, 0.3])
+def test_an_exact_restraint_does_not_hide_a_saddle_in_rounded_forces(n, decimals, restraint):
+    random = np.random.default_rng(n)
+    rotation = np.linalg.qr(random.normal(size=(n, n)))[0]
+    matrix = rotation * np.r_[-1, random.uniform(1, 5, n - 1)] @ rotation.T
+    saddle = random.normal(size=n)
+
+    def both(x):
+        d = x - saddle
+        f = d @ (matrix @ d + restraint * d) / 2 + np.sum(d**4) / 4
+        return f, np.round(matrix @ d + d**3, decimals) + restraint * d
+
+    result = negcurv.minimize(both, saddle, jac=True, gtol=1e-2)
+    assert result.fun < -1e-3 or result.second_order == "inconclusive"
+
+
+@pytest.mark.parametrize("n", [3, 40])
+def test_a_narrow_saddle_in_a_wide_bowl_is_not_taken_for_rounding(n):
+    def both(x):
+        bump = 2e-7 * np.exp(-((x[0] / 3e-4) ** 2))
+        return x @ x / 2 + bump, x - np.eye(n)[0] * bump * 2 * x[0] / 3e-4**2
+
+    result = negcurv.minimize(both, np.zeros(n), jac=True)
+    assert result.fun < 1.5e-7 and result.second_order == "verified"

@@ -9,8 +9,8 @@ import numpy as np
 from negcurv.evaluation.objective import Point
 from negcurv.hessian.derivatives import products_agree
 from negcurv.hessian.differenced import Steps
-from negcurv.hessian.step_search import search_for_check
-from negcurv.krylov.check import Verified
+from negcurv.hessian.step_search import Aim, search_along_vector, search_for_check
+from negcurv.krylov.check import NegativeCurvature, Verified
 from negcurv.options import Stream
 from negcurv.second_order.model import HessianModel
 from negcurv.solver.audit import random_neighbour, trapezoid_error
@@ -59,7 +59,10 @@ def examine_differenced(
     # If H only changes fast, the error shrinks with the step. That of an inner solve does not.
     if not (holds or noisy) and model.zero_rows is None:
         shrunk = error * tuning.short_probe / tuning.long_step if error < math.inf else 0.0
-        holds = probe_at(tuning.short_probe).error <= max(tuning.largest_product_error, shrunk)
+        short_error = probe_at(tuning.short_probe).error
+        holds = short_error <= max(tuning.largest_product_error, shrunk)
+        if short_error < 0.1 * shrunk and (steps := _past_rounding(setting, point, model, error)):
+            return ProductTest(gradient_confirmed, False, steps)
     if holds and (not noisy or (model.is_whole and model.check(None, False) == Verified(0.0))):
         return passed
     if running_off:
@@ -69,6 +72,23 @@ def examine_differenced(
         return passed  # No two steps agree where H vanishes, as for x⁴ at 0. The shortest is best.
     is_better = steps.error < model.error or not holds
     return ProductTest(gradient_confirmed, holds, steps if is_better else None)
+
+
+def _past_rounding(
+    setting: Setting, point: Point, model: HessianModel, error: float
+) -> Steps | None:
+    """Return long steps, if an `error` that sets in suddenly comes from a rounded term of g.
+
+    Short differences miss such a term, and its error does not grow with the step as H's own would.
+    """
+    objective, tuning = setting.objective, setting.options.tuning
+    if not probe_derivatives(setting, point, model, 10 * tuning.long_step).error < 3 * error:
+        return None
+    if isinstance(model.check(~model.free, False), NegativeCurvature):
+        return None  # Long steps would miss a narrow saddle.
+    steps = search_along_vector(objective, point, setting.streams[Stream.AUDIT], Aim.ROUGH)
+    is_long = objective.relative_length(steps.lengths, point.x) >= tuning.long_step
+    return steps if is_long and steps.error <= tuning.largest_product_error else None
 
 
 class Probe(NamedTuple):
