@@ -491,3 +491,12 @@ def test_eigenpairs_of_a_large_quartic_are_zero_within_the_error_of_differences(
     )
     largest = 12 * np.max((result.x - centre) ** 2)
     assert np.abs(negcurv.smallest_eigenpairs(result, 2)[0]).max() < 0.01 * largest
+
+
+@pytest.mark.filterwarnings("ignore:No jac")
+@pytest.mark.parametrize("size", [2.1, 2.5, 2.8, 3.1])
+def test_long_steps_in_one_variable_do_not_spoil_the_row_of_another(size):
+    X = np.vander(YEARS, 3)
+    y = 50 + (YEARS - 2005) / 2 + (YEARS - 2005) ** 2 / 20 + size * ripple(31)
+    result = negcurv.minimize(lambda b: np.sum((X @ b - y) ** 2) / 2, np.polyfit(YEARS, y, 2))
+    assert errors(result) == pytest.approx(errors_of_design(X), rel=0.01)

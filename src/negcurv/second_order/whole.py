@@ -22,6 +22,8 @@ MARGIN = 10
 LASTING = 0.6
 #: Better steps are sought while an eigenvalue's estimated error is above this part of it.
 ACCURACY = 1e-3
+# Steps for differences of f that differ by more than this, in S H S, cost the shortest its digits.
+_STEP_SPREAD = 30
 
 
 class GeneralizedInverse(NamedTuple):
@@ -136,12 +138,25 @@ def read_whole(at: AtAnswer) -> WholeHessian:
             break
         steps = at.search(by_column, last.scale if scaled else None)
         last = WholeHessian(at, steps)
-        best = min(best, last, key=lambda whole: np.log(whole.errors).sum())
+        readings = [best, last]
+        if at.objective.differenced and not last.is_accurate:
+            readings += _read_with_even_steps(at, steps, last.scale)
+        best = min(readings, key=lambda whole: np.log(whole.errors).sum())
         # No search does better than the usual error, or than noise that is alike in all rows.
         least = max(usual_step(at.objective) ** 2, steps.error)
         if best.errors.max() < min(100 * least, ACCURACY):
             break
     return best
+
+
+def _read_with_even_steps(at: AtAnswer, steps: Steps, scale: Array) -> list[WholeHessian]:
+    """Read H again if some steps change f so much that their rounding spoils the others' rows."""
+    lengths = steps.lengths.copy()
+    longest = _STEP_SPREAD * np.min(lengths[at.free] / scale) * scale
+    if not (lengths[at.free] > longest).any():
+        return []
+    lengths[at.free] = np.minimum(lengths[at.free], longest)
+    return [WholeHessian(at, Steps(lengths, steps.error))]
 
 
 def row_errors(at: AtAnswer, steps: Steps, product: Action) -> Array:
