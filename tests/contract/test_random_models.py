@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from contract.random_models import Model
 
+import negcurv
 from benchmarks import ablation
 
 # Four more have a variable that affects f only through rounding, and the last creeps along a wall.
@@ -49,3 +50,9 @@ def test_the_models_have_the_derivatives_and_the_least_value_that_they_claim():
 @pytest.mark.parametrize("seed", [133, 343, 611])
 def test_under_noise_a_saddle_in_a_variable_far_larger_than_its_size_is_no_success(seed):
     assert not ablation._on_hard_input(ablation._NoisyModel(seed), 5000).wrong
+
+
+def test_a_row_that_is_lost_in_noise_verifies_nothing():
+    model = ablation._NoisyModel(874)
+    result = negcurv.minimize(model.fun, model.x0, jac=model.jac, bounds=model.bounds)
+    assert model.fault(result) is None or result.second_order != "verified"

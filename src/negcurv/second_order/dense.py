@@ -139,6 +139,8 @@ class DenseModel:
         shift = float(tolerance(absolute, 1.0, typical, error, self._tuning))
         # An error that is small beside the largest rows may be all that the others show.
         swamped = deep and self.error > self._tuning.largest_product_error
+        # A row that is lost in noise may belong to a variable far larger than its size.
+        swamped |= self.rounding_rows is not None and self.error > self._tuning.negligible_curvature
         if swamped or error > self._tuning.largest_tolerance:
             return scaled or Inconclusive(Cause.NOISY_PRODUCTS, faint)
         values, vectors = _eigh(matrix)
